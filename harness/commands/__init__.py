@@ -1,0 +1,1 @@
+"""One file per `mpcbench` command. Heavy imports stay inside each `command` function."""
