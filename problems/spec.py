@@ -1,0 +1,186 @@
+"""What a benchmark problem is: functions of one instance, sizes, a task and a seeded sampler.
+
+The functions are written against the array API standard. Throughout, `x` is a state, `u` a
+control, `p` a dict of one instance's arrays, and `t` the absolute time: the episode's step plus
+the stage of the plan, as an integer or an integer array of no dimensions.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .sizes import SIZE_NAMES, ProblemError, check_sizes
+
+Array = Any
+Params = Mapping[str, Array]
+StageFunction = Callable[[Array, Array, Any, Params], Array]
+TerminalFunction = Callable[[Array, Any, Params], Array]
+Bounds = Callable[[Any, Params], tuple[Array, Array]]
+
+GROUPS = ("cost", "dynamics", "constraint")
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """One seed's data, as float64 NumPy arrays. The three dicts together make up `p`."""
+
+    x0: np.ndarray  # (batch, nx)
+    learned: dict[str, np.ndarray]  # shared by the batch; the task's gradient is in these
+    shared: dict[str, np.ndarray] = field(default_factory=dict)
+    per_instance: dict[str, np.ndarray] = field(default_factory=dict)  # leading axis: the batch
+    guess: np.ndarray | None = None  # (batch, horizon, nu) controls for the first solve; or zeros
+    # name -> one of GROUPS. Single solves are differentiated in these entries and in x0.
+    # A learned parameter that is not listed counts as "cost".
+    groups: dict[str, str] = field(default_factory=dict)
+    # What imitation should recover, by the name of the learned parameter.
+    truth: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "x0", _float64("x0", self.x0))
+        if self.guess is not None:
+            object.__setattr__(self, "guess", _float64("guess", self.guess))
+        for part in ("learned", "shared", "per_instance", "truth"):
+            arrays = {name: _float64(name, value) for name, value in getattr(self, part).items()}
+            object.__setattr__(self, part, arrays)
+        object.__setattr__(self, "groups", {**dict.fromkeys(self.learned, "cost"), **self.groups})
+        names = [*self.learned, *self.shared, *self.per_instance]
+        for name in names:
+            if [*names, "x0"].count(name) > 1:
+                raise ProblemError(f"the name {name!r} is used twice in the instance")
+        for name, group in self.groups.items():
+            if name not in names:
+                raise ProblemError(f"groups names {name!r}, but the instance has only {names}")
+            if group not in GROUPS:
+                raise ProblemError(f"the group of {name!r} is {group!r}; use one of {GROUPS}")
+
+    def params(self, index: int) -> dict[str, np.ndarray]:
+        """The `p` of one member of the batch."""
+        own = {name: np.asarray(value[index]) for name, value in self.per_instance.items()}
+        return {**self.learned, **self.shared, **own}
+
+    def replace(self, **changes: Any) -> Instance:
+        return dataclasses.replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProblemSpec:
+    """An optimal control problem, and the learning task whose gradient is benchmarked.
+
+    The task is one of two, and its loss is the mean over the batch:
+
+    - `step_loss`: a closed-loop episode. At step k = 0 … episode_length-1 solve from x with
+      t = k … k+horizon, take the first control u, add `step_loss(x, u, k, p)`, and move on to
+      `dynamics(x, u, k, p)`.
+    - `plan_loss`: one solve from t = 0, and `plan_loss(states, controls, p)`.
+    """
+
+    name: str
+    description: str = ""
+
+    state_dim: int
+    control_dim: int
+    horizon: int  # controls in a plan; it has one more state
+    batch: int
+    episode_length: int = 1
+
+    sampler: Callable[[np.random.Generator, ProblemSpec], Instance]
+
+    dynamics: StageFunction | None = None  # (x, u, t, p) -> next state
+    # (x_next, x, u, t, p) -> a residual that is zero on the trajectory
+    implicit_dynamics: Callable[[Array, Array, Array, Any, Params], Array] | None = None
+    stage_cost: StageFunction  # (x, u, t, p) -> scalar, with no implied factor of ½
+    terminal_cost: TerminalFunction | None = None  # (x, t, p) -> scalar
+    # For least-squares solvers: vectors whose squares sum to the two costs.
+    stage_residuals: StageFunction | None = None
+    terminal_residuals: TerminalFunction | None = None
+
+    control_bounds: Bounds | None = None  # (t, p) -> (lower, upper), each (nu,); may be infinite
+    state_bounds: Bounds | None = None  # likewise, each (nx,), for every state but the first
+    constraints: StageFunction | None = None  # (x, u, t, p) -> vector <= 0, at every control
+    terminal_constraints: TerminalFunction | None = None  # (x, t, p) -> vector <= 0
+
+    step_loss: StageFunction | None = None
+    plan_loss: Callable[[Array, Array, Params], Array] | None = None
+
+    affine_dynamics: bool = False
+    quadratic_cost: bool = False
+    convex: bool = False  # one minimum, so a different answer is a wrong answer
+    time_varying: bool = True  # False promises that no function reads `t`
+    paper_iterations: int = 5  # the fixed budget of each solve under the `paper` protocol
+    any_dimensions: bool = False  # whether state_dim and control_dim may be overridden
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[a-z0-9][a-z0-9._-]*", str(self.name)):
+            raise ProblemError(
+                f"{self.name!r} cannot name a problem: use lower-case letters, digits, '-' and '_'"
+            )
+        check_sizes(self.name, self.sizes)
+        for one, other in (("dynamics", "implicit_dynamics"), ("step_loss", "plan_loss")):
+            if (getattr(self, one) is None) == (getattr(self, other) is None):
+                raise ProblemError(f"{self.name}: give exactly one of {one} and {other}")
+        if self.closed_loop and self.dynamics is None:
+            raise ProblemError(f"{self.name}: an episode (step_loss) needs explicit dynamics")
+        if not self.closed_loop and self.episode_length != 1:
+            raise ProblemError(f"{self.name} is one solve, so its episode_length can only be 1")
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {name: getattr(self, name) for name in SIZE_NAMES}
+
+    @property
+    def closed_loop(self) -> bool:
+        return self.step_loss is not None
+
+    @property
+    def general_constraints(self) -> bool:
+        """Whether anything but control bounds restricts the plan."""
+        return any((self.state_bounds, self.constraints, self.terminal_constraints))
+
+    @property
+    def constrained(self) -> bool:
+        return self.control_bounds is not None or self.general_constraints
+
+    @property
+    def linear_quadratic(self) -> bool:
+        return self.affine_dynamics and self.quadratic_cost
+
+    def resized(self, **sizes: int | None) -> ProblemSpec:
+        """The same problem at other sizes. A size of None is left as it is."""
+        changes: dict[str, Any] = {k: size for k, size in sizes.items() if size is not None}
+        check_sizes(self.name, {**self.sizes, **changes})
+        for name in ("state_dim", "control_dim"):
+            fixed = getattr(self, name)
+            if not self.any_dimensions and changes.get(name, fixed) != fixed:
+                raise ProblemError(f"{self.name}: its model fixes {name} at {fixed}")
+        return dataclasses.replace(self, **changes) if changes else self
+
+    def sample(self, seed: int = 0) -> Instance:
+        """The instance of this seed: the same on every call."""
+        from .validation import check_instance
+
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+            raise ProblemError(f"a seed is a whole number from 0 up, not {seed!r}")
+        instance = self.sampler(np.random.default_rng(seed), self)
+        check_instance(self, instance)
+        return instance
+
+
+def probe_loss(controls: Array) -> Array:
+    """The loss on one instance's plan by which single solves are differentiated.
+
+    It is averaged over the batch, and the solve is the task's first.
+    """
+    return (controls * (controls + 1.0)).sum()
+
+
+def _float64(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ProblemError(f"{name} must be an array of real numbers: {error}") from error
