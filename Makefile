@@ -40,4 +40,5 @@ $(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
 
 # A baseline that fails to install shows as unavailable, and the next `make` tries it again.
 $(VENV)/.baseline-%: $(VENV)/.installed
-	@$(BIN)/mpcbench install $* && touch $@ || echo "warning: going on without $*" >&2
+	@$(CONSTRAINTS:%=PIP_CONSTRAINT=%) $(BIN)/mpcbench install $* && touch $@ \
+		|| echo "warning: going on without $*" >&2
