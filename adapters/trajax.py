@@ -1,0 +1,105 @@
+"""Google's trajax: iLQR in JAX. The user provides it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from . import Adapter, Budget, Model, Package, Plan, Solver
+
+TRAJAX = Package(
+    "trajax",
+    marker="tvlqr.py",
+    remedy="Google's trajax is not on PyPI; put a copy of https://github.com/google/trajax "
+    "(tested at revision c94a637) on PYTHONPATH",
+)
+
+
+class _Overlay:
+    """A module with some names added or replaced."""
+
+    def __init__(self, module: Any, **names: Any) -> None:
+        vars(self).update(names, _module=module)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._module, name)
+
+
+@contextmanager
+def removed_jax_names(optimizers: Any) -> Iterator[None]:
+    """Show trajax alone the two names that JAX has dropped, for as long as it is being traced."""
+    import jax
+
+    def cond(
+        predicate: Any, if_true: Any, true_branch: Any, if_false: Any, false_branch: Any
+    ) -> Any:
+        return jax.lax.cond(predicate, lambda: true_branch(if_true), lambda: false_branch(if_false))
+
+    original = optimizers.jax, optimizers.lax
+    optimizers.jax = _Overlay(jax, tree_map=jax.tree.map)
+    optimizers.lax = _Overlay(jax.lax, cond=cond)
+    try:
+        yield
+    finally:
+        optimizers.jax, optimizers.lax = original
+
+
+def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
+    import jax
+    import jax.numpy as jnp
+    from trajax import optimizers
+
+    one_step, horizon = model.one_step_suffices, model.horizon
+    chosen = {
+        "vjp_method": vjp_method,
+        "maxiter": 1 if one_step else budget.iterations,
+        # Any positive threshold can skip the only iteration.
+        "grad_norm_threshold": 0.0 if one_step else budget.tolerance,
+        "alpha_min": 0.99 if one_step else 5e-5,  # 0.99: the full step only
+        "make_psd": budget.options["make_psd"],
+    }
+
+    def solve(x0: Any, params: Any, guess: Any) -> Plan:
+        # trajax also evaluates both functions at t = horizon, with a zero control.
+        def cost(x: Any, u: Any, t: Any) -> Any:
+            stage = model.stage_cost(x, u, jnp.minimum(t, horizon - 1), params)
+            return jnp.where(t < horizon, stage, model.terminal_cost(x, params))
+
+        def dynamics(x: Any, u: Any, t: Any) -> Any:
+            return model.dynamics(x, u, jnp.minimum(t, horizon - 1), params)
+
+        # From zero one step is exact, while a good guess can make the line search reject it.
+        start = jnp.zeros_like(guess) if one_step else guess
+        states, controls, value, gradient, _, _, iterations = optimizers.ilqr(
+            cost, dynamics, x0, start, **chosen
+        )
+        # It has no status. Its gradient is that of the iterate before the last.
+        small = jnp.linalg.norm(jax.lax.stop_gradient(gradient)) <= budget.tolerance
+        success = jnp.isfinite(value) & (one_step | small | (iterations < budget.iterations))
+        return Plan(states, controls, success, iterations)
+
+    return Solver(
+        solve,
+        {**chosen, "warm_start": budget.options["warm_start"] and not one_step},
+        tracing=partial(removed_jax_names, optimizers),
+    )
+
+
+EXACT = Adapter(
+    name="trajax",
+    description="trajax's iLQR with its correct backward pass, tvlqr_experimental",
+    framework="jax",
+    build=partial(build, vjp_method="tvlqr_experimental"),
+    supports=("nonlinear_dynamics", "nonquadratic_cost"),
+    devices=("cpu", "gpu"),
+    requires=[TRAJAX],
+    options={"make_psd": False},
+)
+DEFAULT_BACKWARD = replace(
+    EXACT,
+    name="trajax-tvlqr",
+    description="trajax as the paper ran it: no gradient for x0 or the dynamics' parameters",
+    build=partial(build, vjp_method="tvlqr"),
+    gradients=("cost", "curvature"),
+)
