@@ -1,0 +1,42 @@
+"""Everything that stays fixed during one solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from ._backend import Backend
+from ._lq import LinearSolver
+from ._model import Model, Theta
+from ._options import Options, kkt_tolerance, pcg_tolerance
+from ._pcg import Pcg
+from ._riccati import Riccati
+from ._trajectory import Along
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    model: Model
+    options: Options
+    backend: Backend
+    theta: Theta
+    x0: Array
+
+    @property
+    def tolerance(self) -> float:
+        return kkt_tolerance(self.options, self.model.dtype)
+
+    @property
+    def linear_solver(self) -> LinearSolver:
+        if not self.backend.pcg:
+            return Riccati(self.backend.native_riccati)
+        # Exact arithmetic needs one iteration for each multiplier at most; rounding needs more.
+        limit = self.options.pcg_max_iterations or 4 * (self.model.horizon + 1) * self.x0.size + 20
+        return Pcg(self.backend, pcg_tolerance(self.options, self.model.dtype), limit)
+
+    def map_nodes(self, function: Callable[..., Any], *data: Along) -> Along:
+        return self.backend.map_nodes(self.model, function, *data)
+
+    def reduce_nodes(self, function: Callable[..., Any], *data: Along) -> tuple[Any, Any, Along]:
+        return self.backend.reduce_nodes(self.model, function, *data)

@@ -1,0 +1,103 @@
+"""Eliminations on one small matrix.
+
+They use elementwise operations alone: batched LAPACK calls on tiny blocks are slow, and the native
+compiler could not inline them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Above this size an unrolled elimination takes longer to compile than it saves.
+_UNROLLED_SIZE = 16
+
+
+def _for_each_pivot(size: int, eliminate: Callable[[Any, Any], Any], carry: Any) -> Any:
+    if size > _UNROLLED_SIZE:
+        return jax.lax.fori_loop(0, size, eliminate, carry)
+    for index in range(size):
+        carry = eliminate(index, carry)
+    return carry
+
+
+def _sweep(matrix: Array, index: Any, pivot: Array) -> Array:
+    """One symmetric Gauss-Jordan step. Sweeping every index leaves minus the inverse."""
+    here = jnp.arange(len(matrix)) == index
+    column = jnp.where(here, -1, matrix[index])
+    rest = jnp.where(here[:, None] | here, 0, matrix)
+    return rest - column[:, None] * column * (1 / pivot)
+
+
+def symmetric_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse, and whether the matrix is positive definite."""
+
+    def eliminate(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, definite = carry
+        pivot = work[index, index]
+        return _sweep(work, index, pivot), definite & (pivot > 0)
+
+    swept, definite = _for_each_pivot(len(matrix), eliminate, (matrix, matrix[0, 0] > 0))
+    return -swept, definite
+
+
+def convexified_inverse(matrix: Array, negligible: Array, filler: Array) -> tuple[Array, Array]:
+    """The inverse of the positive definite `matrix + diag(added)`, and `added`.
+
+    A matrix whose pivots all exceed `negligible` is left alone. Other pivots are raised as in Gill
+    and Murray's modified Cholesky factorisation, to `filler` at least.
+    """
+    indices = jnp.arange(len(matrix))
+    bound = jnp.maximum(jnp.max(jnp.abs(matrix)), filler)
+
+    def eliminate(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, added = carry
+        pivot = work[index, index]
+        no_growth = jnp.max(jnp.where(indices > index, work[index] ** 2, 0)) / bound
+        raised = jnp.maximum(jnp.maximum(jnp.abs(pivot), no_growth), filler)
+        used = jnp.where((pivot > negligible) & (pivot >= 0.5 * no_growth), pivot, raised)
+        return _sweep(work, index, used), jnp.where(indices == index, used - pivot, added)
+
+    swept, added = _for_each_pivot(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0])))
+    return -swept, added
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The lower triangular W with `W @ matrix @ W.T = I`."""
+    indices = jnp.arange(len(matrix))
+    # Rounding can leave a pivot of a nearly singular matrix at or below zero.
+    floors = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+
+    def eliminate(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, root = carry
+        scale = jax.lax.rsqrt(jnp.maximum(work[index, index], floors[index]))
+        column = jnp.where(indices > index, work[index] * scale, 0)
+        row = root[index] * scale
+        root = jnp.where((indices == index)[:, None], row, root - column[:, None] * row)
+        return work - column[:, None] * column, root
+
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _for_each_pivot(len(matrix), eliminate, (matrix, identity))[1]
+
+
+def inverse(matrix: Array) -> Array:
+    """Gauss-Jordan elimination with partial pivoting."""
+    size = len(matrix)
+    indices = jnp.arange(size)
+
+    def eliminate(index: Any, work: Array) -> Array:
+        best = jnp.argmax(jnp.where(indices >= index, jnp.abs(work[:, index]), -1))
+        is_best = ((indices == best) & (indices >= index))[:, None]
+        row = jnp.sum(jnp.where(is_best, work, 0), axis=0)
+        row = row * (1 / row[index])
+        work = jnp.where(is_best, work[index], work)
+        return jnp.where((indices == index)[:, None], row, work - work[:, index, None] * row)
+
+    augmented = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return _for_each_pivot(size, eliminate, augmented)[:, size:]
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)

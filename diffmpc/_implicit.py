@@ -1,0 +1,112 @@
+"""The solver as a JAX function whose derivative is the implicit one."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from . import _linear_quadratic, _program, _sqp
+from ._backend import Backend
+from ._context import Context
+from ._guess import starting_point
+from ._model import Model
+from ._newton import System
+from ._options import Options
+from ._outcome import Outcome
+from ._sensitivity import InputChange, OutputChange, Sensitivity
+from ._trajectory import Vector, finite_or_zero, zeros_like
+
+
+class Inputs(NamedTuple):
+    theta: list[Array]
+    x0: Array
+    guess: Vector | Array | None
+    relay: Array
+    system: System | None
+
+
+def reusable_system(model: Model, options: Options, theta: list[Array], x0: Array) -> System | None:
+    """The matrices that both passes of PCG share, where they do not depend on the point.
+
+    Riccati's are quicker to compute again than to store. With "auto" the solver is not yet known.
+    """
+    if options.linear_solver != "pcg" or not model.constant_matrices:
+        return None
+    context = Context(model, options, Backend(pcg=True), *jax.lax.stop_gradient((theta, x0)))
+    with jax.default_matmul_precision("highest"):
+        return _linear_quadratic.constant_system(context)
+
+
+def _types(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def optimise(model: Model, options: Options, inputs: Inputs) -> tuple[Outcome, Array]:
+    """The outcome, and the relay for the next solve."""
+
+    def forward(backend: Backend, fixed: Inputs, _: Any) -> Outcome:
+        context = Context(model, options, backend, fixed.theta, fixed.x0)
+        if model.constant_matrices:
+            guess = finite_or_zero(fixed.guess) if isinstance(fixed.guess, Vector) else None
+            outcome = _linear_quadratic.optimise(context, guess, fixed.system)
+        else:
+            start = starting_point(model, fixed.theta, fixed.x0, fixed.guess)
+            outcome = _sqp.optimise(context, start)
+        # A NaN here would reach the gradient of a shared parameter through the user's loss.
+        return outcome._replace(point=finite_or_zero(outcome.point))
+
+    real, count = jax.ShapeDtypeStruct((), model.dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    types = Outcome(jax.eval_shape(model.origin), real, count, count, count, real)  # type: ignore[arg-type]
+    outcome = _program.call(forward, inputs._replace(relay=None), types, options)  # type: ignore[arg-type]
+    return outcome, jnp.zeros_like(inputs.relay)
+
+
+def _optimise_jvp(
+    model: Model, options: Options, primals: tuple[Inputs], tangents: tuple[Inputs]
+) -> tuple[Any, Any]:
+    (inputs,) = primals
+    result = outcome, _ = optimise(model, options, inputs)
+    changes = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[0])
+    varied = [index for index, change in enumerate(changes.theta) if change is not None]
+    input_types = _types(InputChange([inputs.theta[i] for i in varied], inputs.x0, inputs.relay))
+    output_types = _types(OutputChange(outcome.point, outcome.cost, inputs.relay))
+
+    def sensitivity(backend: Backend, fixed: Any, cost_used: bool) -> Sensitivity:
+        theta, x0, system, point, status = fixed
+        context = Context(model, options, backend, theta, x0)
+        return Sensitivity(context, point, status, system, varied, cost_used)
+
+    def filled(types: Any, change: Any) -> Any:
+        return jax.tree.map(lambda t, leaf: zeros_like(t) if leaf is None else leaf, types, change)
+
+    def push_forward(backend: Backend, fixed: Any, change: InputChange) -> OutputChange:
+        return sensitivity(backend, fixed, True).push_forward(filled(input_types, change))
+
+    def pull_back(backend: Backend, fixed: Any, change: OutputChange) -> InputChange:
+        cost_used = change.cost is not None
+        return sensitivity(backend, fixed, cost_used).pull_back(filled(output_types, change))
+
+    relayed = options.warm_start_backward
+    change = _program.call(
+        push_forward,
+        (inputs.theta, inputs.x0, inputs.system, outcome.point, outcome.status),
+        output_types,
+        options,
+        linear=InputChange(
+            [changes.theta[i] for i in varied], changes.x0, changes.relay if relayed else None
+        ),
+        linear_types=input_types,
+        transpose=pull_back,
+    )
+    constant, relay = jax.custom_derivatives.zero_from_primal(result, symbolic_zeros=True)
+    return result, (
+        constant._replace(point=change.point, cost=change.cost),
+        change.relay if relayed else relay,
+    )
+
+
+optimise.defjvp(_optimise_jvp, symbolic_zeros=True)

@@ -1,0 +1,76 @@
+"""The solver's entry point."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._guess import checked_guess
+from ._implicit import Inputs, optimise, reusable_system
+from ._inputs import as_real_array, prepare
+from ._model import trace_model
+from ._options import Options
+from ._problem import Problem
+from ._solution import Solution, Status
+from ._validate import require_type
+
+
+def solve(
+    problem: Problem, x0: Any, params: Any = None, guess: Any = None, options: Options | None = None
+) -> Solution:
+    """Solve one instance. Composes with `jit`, `vmap`, `scan`, `grad` and `jvp`.
+
+    Args:
+        problem: The dynamics, costs and constraints.
+        x0: The initial state, of shape (nx,).
+        params: Any pytree, passed on to the problem's functions.
+        guess: An earlier `Solution`, or controls of shape (horizon, control_dim).
+        options: Solver settings; `Options()` by default.
+
+    Returns:
+        A `Solution`, differentiable in `x0`, `params` and the values that the functions close over.
+    """
+    options = Options() if options is None else options
+    require_type("problem", problem, Problem)
+    require_type("options", options, Options)
+    x0, params = prepare(x0, params)
+    if guess is not None and not isinstance(guess, Solution):
+        guess = as_real_array("guess", guess)
+    solution = _solve(problem, x0, params, guess, options)
+    return _raise_on_failure(solution) if options.throw else solution
+
+
+@eqx.filter_jit
+def _solve(problem: Problem, x0: Array, params: Any, guess: Any, options: Options) -> Solution:
+    model, theta = trace_model(problem, x0, params)
+    theta = [jnp.asarray(value) for value in theta]
+    start = checked_guess(model, guess)
+    relay = model.origin().multipliers
+    if options.warm_start_backward and isinstance(guess, Solution):
+        relay = guess._relay.astype(model.dtype)
+    system = reusable_system(model, options, theta, x0)
+    outcome, relay = optimise(model, options, Inputs(theta, x0, start, relay, system))
+    return Solution(
+        states=outcome.point.states,
+        controls=outcome.point.controls,
+        multipliers=outcome.point.multipliers,
+        constraint_multipliers=outcome.point.duals.stages,
+        terminal_multipliers=outcome.point.duals.terminal,
+        cost=outcome.cost,
+        status=outcome.status,
+        iterations=outcome.iterations,
+        linear_iterations=outcome.linear_iterations,
+        residual=outcome.residual,
+        _relay=relay,
+    )
+
+
+def _raise_on_failure(solution: Solution) -> Solution:
+    messages = [f"diffmpc failed with {status.name}. {status.message}" for status in Status]
+    if not isinstance(solution.status, jax.core.Tracer):
+        if not solution.success:
+            raise RuntimeError(messages[int(solution.status)])
+        return solution
+    return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
