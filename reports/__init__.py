@@ -1,5 +1,6 @@
 """The stored result format, and the tables, plots and pages made from it."""
 
+from .publish import print_summary, write_report
 from .results import Accuracy, Machine, Results, Row, Run, Sizes, merge
 from .storage import ResultsError, load, save
 
@@ -13,5 +14,7 @@ __all__ = [
     "Sizes",
     "load",
     "merge",
+    "print_summary",
     "save",
+    "write_report",
 ]

@@ -1,0 +1,72 @@
+"""results.csv: every row of a result set, for spreadsheets and data frames."""
+
+import csv
+import io
+import json
+import re
+from typing import Any
+
+from .results import Accuracy, Results, Row, Sizes
+
+_ACCURACY = [name for name in Accuracy.model_fields if name not in ("group_errors", "loss")]
+_DETAILS = [
+    "declared_inexact",
+    "first_call_s",
+    "peak_memory_bytes",
+    "iterations",
+    "linear_iterations",
+    "shares_factorisation",
+    "time_limit_s",
+    "cause",
+]
+_LEADING = ["problem", "solver", "device", "pass", "seed", "status", "median_s", "gradient_error"]
+COLUMNS = list(
+    dict.fromkeys(
+        [
+            *_LEADING,
+            *("protocol", "variant", "rounds", "min_s", "max_s"),
+            *_ACCURACY,
+            *Sizes.model_fields,
+            *_DETAILS,
+            *("cpu_path", "machine"),
+        ]
+    )
+)
+# A spreadsheet runs a cell that starts with one of these. Where the list separator is ";" it
+# also starts a cell after each ";", tab or line end.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+
+
+def to_csv(results: Results) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(COLUMNS)
+    for row in results.rows:
+        record = _record(row) | {"machine": results.machine_of(row).id}
+        writer.writerow(_field(record.get(name)) for name in COLUMNS)
+    return text.getvalue()
+
+
+def _record(row: Row) -> dict[str, Any]:
+    times = row.times_s if row.status == "ok" else ()
+    return {
+        **vars(row),
+        **vars(row.accuracy),
+        **(vars(row.sizes) if row.sizes else {}),
+        "pass": row.pass_,
+        "median_s": row.median_s,
+        "rounds": len(times),
+        "min_s": min(times, default=None),
+        "max_s": max(times, default=None),
+        "cpu_path": row.settings.get("cpu_path"),
+    }
+
+
+def _field(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, int):
+        return json.dumps(value)
+    return _FORMULA.sub(r"\1'", str(value).replace("\0", "\ufffd"))
