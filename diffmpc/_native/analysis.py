@@ -1,0 +1,88 @@
+"""Finds what a program needs, what differs between lanes, and what all instances share."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from .graph import Assign, Block, Buffer, Call, Node, Store, Variable
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sets of nodes, statements, variables, buffers and (buffer, column) pairs."""
+
+    prologue: set[Any]  # needed once for each call
+    group: set[Any]  # needed for each group of instances
+    varying: set[Any]  # vectors; everything else is a scalar
+    shared: set[Buffer]  # filled by the prologue
+
+
+def _columns(buffer: Buffer, columns: Iterable[int] | None) -> Iterator[Any]:
+    yield buffer
+    if buffer.stores:
+        yield from ((buffer, j) for j in (buffer.stores if columns is None else columns))
+
+
+def _needs(item: Any) -> Iterable[Any]:
+    match item:
+        case Node(op="load", detail=(buffer, stride, column)):
+            return *item.args, *_columns(buffer, [column] if stride == buffer.width else None)
+        case Node(op="read"):
+            return (item.detail,)
+        case Node():
+            return item.args
+        case (Buffer() as buffer, column):
+            return buffer.stores.get(column, ())
+        case Store():
+            return item.block, item.row, item.value
+        case Assign():
+            return item.block, item.value
+        case Variable():
+            return item.writers
+        case Buffer(producer=Call()):
+            return (item.producer,)
+        case Call():
+            read = (x for o in item.operands for x in (o.row, *_columns(o.buffer, o.columns)))
+            return item.block, *read
+        case Block(parent=Block()):
+            return item.parent, item.control
+    return ()
+
+
+def _reach(roots: Iterable[Any], neighbours: Callable[[Any], Iterable[Any]]) -> set[Any]:
+    seen = set(roots)
+    pending = list(seen)
+    while pending:
+        for item in neighbours(pending.pop()):
+            if item not in seen:
+                seen.add(item)
+                pending.append(item)
+    return seen
+
+
+def _owner(item: Any) -> Any:
+    return item[0] if isinstance(item, tuple) else item
+
+
+def analyse(outputs: list[Call]) -> Plan:
+    live = _reach(outputs, _needs)
+    sources = [item for item in live if isinstance(item, Buffer) and item.batched]
+    if not sources:
+        return Plan(set(), live, set(), set())
+    users = defaultdict(list)
+    for item in live:
+        for needed in _needs(item):
+            users[_owner(needed)].append(_owner(item))
+        if isinstance(item, Call):
+            users[item] += item.results
+
+    # `any` turns lanes into one decision: a scalar, but one that depends on the instances.
+    def lane_users(item: Any) -> Iterable[Any]:
+        return (user for user in users[item] if getattr(user, "op", None) != "any")
+
+    varying, dependent = _reach(sources, lane_users), _reach(sources, users.__getitem__)
+    shared = {x for x in live if isinstance(x, Buffer) and x.final and x not in dependent}
+    group = _reach(outputs, lambda item: () if _owner(item) in shared else _needs(item))
+    prologue = _reach((item for item in group if _owner(item) in shared), _needs)
+    return Plan(prologue, group, varying, shared)

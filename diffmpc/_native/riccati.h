@@ -1,0 +1,175 @@
+// The Riccati factorisation and sweeps.
+//
+// V is the type of the results: a scalar, or a vector with one instance in each lane. Each operand
+// has a type of its own, so one that all instances share stays scalar. Matrices are row-major.
+#pragma once
+#include "lanes.h"
+
+// One block for each stage. A stride of zero repeats a block that does not change with time.
+template <class T>
+struct Stages {
+  const T* data;
+  i64 stride;
+  const T* operator[](i64 t) const { return data + t * stride; }
+};
+
+// An operand whose element (i, j) is at data[i * Row + j * Column].
+template <int Row, int Column, class T>
+struct Matrix {
+  static constexpr int row = Row, column = Column;
+  T* data;
+};
+template <int Row, int Column = 1, class T>
+INLINE Matrix<Row, Column, T> matrix(T* data) { return {data}; }
+#define AT(m, i, j) m.data[(i) * m.row + (j) * m.column]
+
+// The M x N tile at (top, left) of out = start + a b, summed in registers.
+template <int M, int N, int K, bool Diagonal, class Out, class Start, class A, class B>
+INLINE void tile(int top, int left, Out out, Start start, A a, B b) {
+  using V = decltype(+*out.data);
+  if constexpr (is_real<V> && N == 4) {
+    // A single instance leaves the lanes free to hold a row of the tile.
+    using Row = typename VectorOf<V, N>::type;
+    Row sum[M], row;
+    UNROLL for (int i = 0; i < M; ++i) {
+      if constexpr (Start::column) __builtin_memcpy(&row, &AT(start, top + i, left), sizeof row);
+      else row = Row{};
+      sum[i] = row;
+    }
+    for (int k = 0; k < K; ++k) {
+      __builtin_memcpy(&row, &AT(b, k, left), sizeof row);
+      UNROLL for (int i = 0; i < M; ++i) sum[i] += AT(a, top + i, k) * row;
+    }
+    UNROLL for (int i = 0; i < M; ++i) {
+      row = sum[i];
+      __builtin_memcpy(&AT(out, top + i, left), &row, sizeof row);
+    }
+  } else if constexpr (M > 0 && N > 0) {
+#define EACH_ENTRY \
+  UNROLL for (int i = 0; i < M; ++i) UNROLL for (int j = 0; j < N; ++j) if (!Diagonal || j >= i)
+    V sum[M][N];
+    EACH_ENTRY sum[i][j] = splat<V>(AT(start, top + i, left + j));
+    for (int k = 0; k < K; ++k) EACH_ENTRY sum[i][j] += AT(a, top + i, k) * AT(b, k, left + j);
+    EACH_ENTRY AT(out, top + i, left + j) = sum[i][j];
+#undef EACH_ENTRY
+  }
+}
+
+// out = start + a b, for a of M x K and b of K x N. With Upper, only the upper triangle is valid.
+template <int M, int N, int K, bool Upper = false, class... Operands>
+INLINE void product(Operands... operands) {
+  constexpr int height = N == 1 ? 12 : 4, rows = M - M % height, columns = N - N % 4;
+  for (int top = 0; top < rows; top += height) {
+    if constexpr (Upper) tile<height, height, K, true>(top, top, operands...);
+    if constexpr (columns > (Upper ? 4 : 0))
+      for (int left = Upper ? top + 4 : 0; left < columns; left += 4)
+        tile<height, 4, K, false>(top, left, operands...);
+    tile<height, N % 4, K, false>(top, columns, operands...);
+  }
+  if constexpr (!Upper && rows < M && columns > 0)
+    for (int left = 0; left < columns; left += 4)
+      tile<M % height, 4, K, false>(rows, left, operands...);
+  tile<M % height, N % 4, K, Upper>(rows, columns, operands...);
+}
+
+// out = start + a x
+template <int M, int K, class V, class Start, class A, class X>
+INLINE void apply(V* out, const Start* start, A a, const X* x) {
+  product<M, 1, K>(matrix<1>(out), matrix<1>(start), a, matrix<1>(x));
+}
+
+// Computes the cost-to-go Hessians P, the gains K and the inverses Rinv of the control Hessians.
+// Only the upper triangles of the Hessians count. `work` holds 2 (NX + NU)^2 values.
+template <int NX, int NU, class TJ, class TH, class TT, class TS, class V, class Flag>
+OUTLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
+                    const TS* shifts, V* P, V* K, V* Rinv, Flag* convex, V* work) {
+  constexpr int N = NX + NU;
+  const V shift = splat<V>(*shifts), zero{};
+  const auto nothing = matrix<0, 0>(&zero);
+  V* const Q = work;           // N x N: the Hessian of the stage cost plus the cost to go
+  V* const PJ = work + N * N;  // NX x N
+  V* const Y = PJ;             // NU x NX, once PJ has been used
+  auto positive = zero == zero;
+
+  V* next = P + horizon * NX * NX;
+  for (int i = 0; i < NX; ++i) {
+    for (int j = i; j < NX; ++j) next[i * NX + j] = next[j * NX + i] = splat<V>(terminal[i * NX + j]);
+    next[i * NX + i] += shift;
+  }
+  for (i64 t = horizon - 1; t >= 0; --t, next -= NX * NX) {
+    V *const now = next - NX * NX, *const gain = K + t * NU * NX, *const inverse = Rinv + t * NU * NU;
+    product<NX, N, NX>(matrix<N>(PJ), nothing, matrix<NX>(next), matrix<N>(jacobians[t]));
+    product<N, N, NX, true>(matrix<N>(Q), matrix<N>(hessians[t]), matrix<1, N>(jacobians[t]), matrix<N>(PJ));
+    for (int i = 0; i < N; ++i) Q[i * N + i] += shift;
+
+    // Q_uu = L D L' without pivoting. L goes below the diagonal of R, and 1 / D on it.
+    V* const R = Q + NX * N + NX;
+    for (int k = 0; k < NU; ++k) {
+      positive = positive & (R[k * N + k] > zero);
+      const V reciprocal = R[k * N + k] = 1 / R[k * N + k];
+      for (int i = k + 1; i < NU; ++i) {
+        const V ratio = R[i * N + k] = R[k * N + i] * reciprocal;
+        for (int j = i; j < NU; ++j) R[i * N + j] -= ratio * R[k * N + j];
+      }
+    }
+
+    // With Y = L^-1 Q_ux, P = Q_xx - Y' D^-1 Y and K = -L'^-1 D^-1 Y.
+    for (int i = 0; i < NU; ++i) {
+      V y[NX];
+      UNROLL for (int j = 0; j < NX; ++j) y[j] = Q[j * N + NX + i];
+      for (int k = 0; k < i; ++k) UNROLL for (int j = 0; j < NX; ++j) y[j] -= R[i * N + k] * Y[k * NX + j];
+      const V scale = -R[i * N + i];
+      UNROLL for (int j = 0; j < NX; ++j) Y[i * NX + j] = y[j], gain[i * NX + j] = scale * y[j];
+    }
+    product<NX, NX, NU, NX != 1>(matrix<NX>(now), matrix<N>(Q), matrix<1, NX>(Y), matrix<NX>(gain));
+    for (int i = 1; i < NX; ++i)
+      for (int j = 0; j < i; ++j) now[i * NX + j] = now[j * NX + i];
+    for (int i = NU - 2; i >= 0; --i) {
+      V row[NX];
+      UNROLL for (int j = 0; j < NX; ++j) row[j] = gain[i * NX + j];
+      for (int k = i + 1; k < NU; ++k) UNROLL for (int j = 0; j < NX; ++j) row[j] -= R[k * N + i] * gain[k * NX + j];
+      UNROLL for (int j = 0; j < NX; ++j) gain[i * NX + j] = row[j];
+    }
+
+    // L' Rinv = D^-1 L^-1 is lower triangular, which gives Rinv from its last row upwards.
+    for (int i = NU - 1; i >= 0; --i)
+      for (int j = NU - 1; j >= i; --j) {
+        V entry = i == j ? R[i * N + i] : zero;
+        for (int k = i + 1; k < NU; ++k) entry -= R[k * N + i] * inverse[k * NU + j];
+        inverse[i * NU + j] = inverse[j * NU + i] = entry;
+      }
+  }
+  if constexpr (is_real<V>) *convex = positive;
+  else *convex = __builtin_convertvector(positive, Mask);
+}
+
+// Solves for the steps dx and du and, with Multipliers, for the multipliers lam.
+template <int NX, int NU, bool Multipliers, class TJ, class TP, class TK, class TR, class TG,
+          class TT, class T0, class TD, class V>
+OUTLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K, Stages<TR> Rinv,
+                   Stages<TG> gradients, const TT* terminal, const T0* initial, Stages<TD> defects,
+                   V* dx, V* du, V* lam) {
+  constexpr int N = NX + NU;
+  const V zero{};
+
+  // Backwards, lam holds the cost-to-go gradients p, and du the feedforward terms k.
+  for (int i = 0; i < NX; ++i) lam[horizon * NX + i] = splat<V>(terminal[i]);
+  for (i64 t = horizon - 1; t >= 0; --t) {
+    V v[NX], q[N], descent[NU];
+    apply<NX, NX>(v, lam + (t + 1) * NX, matrix<1, NX>(P[t + 1]), defects[t]);
+    apply<N, NX>(q, gradients[t], matrix<1, N>(jacobians[t]), v);
+    apply<NX, NU>(lam + t * NX, q, matrix<1, NX>(K[t]), q + NX);
+    UNROLL for (int i = 0; i < NU; ++i) descent[i] = -q[NX + i];
+    product<NU, 1, NU>(matrix<1>(du + t * NU), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]), matrix<1>(descent));
+  }
+
+  for (int i = 0; i < NX; ++i) dx[i] = splat<V>(initial[i]);
+  for (i64 t = 0;; ++t) {
+    V *const x = dx + t * NX, *const u = du + t * NU;
+    if constexpr (Multipliers) apply<NX, NX>(lam + t * NX, lam + t * NX, matrix<1, NX>(P[t]), x);
+    if (t == horizon) break;
+    apply<NU, NX>(u, u, matrix<NX>(K[t]), x);
+    apply<NX, NX>(x + NX, defects[t], matrix<N>(jacobians[t]), x);
+    apply<NX, NU>(x + NX, x + NX, matrix<N>(jacobians[t] + NX), u);
+  }
+}

@@ -1,0 +1,160 @@
+// The one XLA FFI handler. It finds a compiled program by its key, and spreads the program's
+// groups of instances over XLA's thread pool.
+#include <sched.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "xla/ffi/api/c_api.h"
+
+namespace {
+
+// Runs instances first .. first + count - 1.
+using Part = void(void* const* inputs, void* const* outputs, char* shared, char* scratch,
+                  int64_t first, int64_t count);
+
+struct Program {
+  int64_t key, lanes, shared_bytes, scratch_bytes;
+  Part *prologue, *group;
+  int64_t group_nanoseconds;  // as last measured
+  Program* next;
+};
+Program* programs = nullptr;
+
+// Below this much work, waking another thread costs more than it saves.
+constexpr int64_t kWorthAThreadNanoseconds = 30000;
+
+// Memory that a thread keeps between calls, so that it stays mapped and in the cache.
+struct Arena {
+  void* data = nullptr;
+  int64_t size = 0;
+  ~Arena() { free(data); }
+  char* reserve(int64_t bytes) {
+    if (bytes >= size) {
+      free(data);
+      size = bytes + 1;
+      if (posix_memalign(&data, 128, size)) data = nullptr, size = 0;
+    }
+    return static_cast<char*>(data);
+  }
+};
+thread_local Arena shared_arena, scratch_arena;
+
+int64_t now() {
+  timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec * int64_t{1000000000} + time.tv_nsec;
+}
+
+// One call. A helper may start after the call has returned, so the last owner frees the job.
+struct Job {
+  Program* program;
+  void **inputs, **outputs;
+  char* shared;
+  int64_t batch, groups, claimed, finished, owners;
+
+  int64_t work(char* scratch) {
+    int64_t done = 0;
+    for (int64_t group; (group = __atomic_fetch_add(&claimed, 1, __ATOMIC_RELAXED)) < groups; ++done) {
+      const int64_t first = group * program->lanes, left = batch - first;
+      program->group(inputs, outputs, shared, scratch, first, left < program->lanes ? left : program->lanes);
+    }
+    __atomic_fetch_add(&finished, done, __ATOMIC_RELEASE);
+    return done;
+  }
+  void release() {
+    if (__atomic_sub_fetch(&owners, 1, __ATOMIC_ACQ_REL) == 0) free(this);
+  }
+};
+
+void help(void* data) {
+  Job* job = static_cast<Job*>(data);
+  if (char* scratch = scratch_arena.reserve(job->program->scratch_bytes)) job->work(scratch);
+  job->release();
+}
+
+XLA_FFI_Error* fail(const XLA_FFI_Api* api, XLA_FFI_Error_Code code, const char* message) {
+  XLA_FFI_Error_Create_Args args{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message, code};
+  return api->XLA_FFI_Error_Create(&args);
+}
+
+// Without a thread pool the calling thread does all the work, so such errors are dropped.
+bool succeeded(const XLA_FFI_Api* api, XLA_FFI_Error* error) {
+  XLA_FFI_Error_Destroy_Args args{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+  if (error) api->XLA_FFI_Error_Destroy(&args);
+  return !error;
+}
+
+void recruit(XLA_FFI_CallFrame* frame, Job* job) {
+  const XLA_FFI_Api* api = frame->api;
+  const int64_t each = __atomic_load_n(&job->program->group_nanoseconds, __ATOMIC_RELAXED);
+  const int64_t useful = each * (job->groups - 1) / kWorthAThreadNanoseconds;
+  if (useful == 0) return;
+  int64_t threads = 1;
+  XLA_FFI_ThreadPool_NumThreads_Args count{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr, frame->ctx, &threads};
+  if (!succeeded(api, api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
+  for (int64_t helper = 1; helper < threads && helper < job->groups && helper <= useful; ++helper) {
+    __atomic_fetch_add(&job->owners, 1, __ATOMIC_RELAXED);
+    XLA_FFI_ThreadPool_Schedule_Args task{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame->ctx, help, job};
+    if (!succeeded(api, api->XLA_FFI_ThreadPool_Schedule(&task))) job->release();
+  }
+}
+
+int64_t attribute(XLA_FFI_CallFrame* frame, int index) {
+  return *static_cast<int64_t*>(static_cast<XLA_FFI_Scalar*>(frame->attrs.attrs[index])->value);
+}
+
+}  // namespace
+
+extern "C" XLA_FFI_Error* diffmpc_handler(XLA_FFI_CallFrame* frame) {
+  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata* metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
+    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
+    metadata->traits = 0;
+    return nullptr;
+  }
+  const int64_t batch = attribute(frame, 0), key = attribute(frame, 1);  // sorted by name
+  Program* program = __atomic_load_n(&programs, __ATOMIC_ACQUIRE);
+  while (program && program->key != key) program = program->next;
+  if (!program)
+    return fail(frame->api, XLA_FFI_Error_Code_NOT_FOUND,
+                "diffmpc: this computation calls a native kernel built by another process. "
+                "To export a computation, solve with Options(native=False).");
+
+  const int64_t inputs = frame->args.size, outputs = frame->rets.size;
+  char* shared = shared_arena.reserve(program->shared_bytes);
+  char* scratch = scratch_arena.reserve(program->scratch_bytes);
+  void* memory = shared && scratch ? malloc(sizeof(Job) + (inputs + outputs) * sizeof(void*)) : nullptr;
+  if (!memory)
+    return fail(frame->api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "diffmpc: out of memory in the native kernel.");
+  Job* job = static_cast<Job*>(memory);
+  void** data = reinterpret_cast<void**>(job + 1);
+  for (int64_t i = 0; i < inputs; ++i) data[i] = static_cast<XLA_FFI_Buffer*>(frame->args.args[i])->data;
+  for (int64_t i = 0; i < outputs; ++i) data[inputs + i] = static_cast<XLA_FFI_Buffer*>(frame->rets.rets[i])->data;
+  *job = {program, data, data + inputs, shared, batch, (batch + program->lanes - 1) / program->lanes, 0, 0, 1};
+
+  program->prologue(job->inputs, job->outputs, shared, scratch, 0, 1);
+  recruit(frame, job);
+  // The caller works too, and waits only for groups under way, so a busy pool cannot deadlock it.
+  const int64_t start = now(), done = job->work(scratch);
+  if (done) __atomic_store_n(&program->group_nanoseconds, (now() - start) / done, __ATOMIC_RELAXED);
+  while (__atomic_load_n(&job->finished, __ATOMIC_ACQUIRE) < job->groups) sched_yield();
+  job->release();
+  return nullptr;
+}
+
+// Callers take turns. Programs stay for the life of the process, as XLA may call them at any time.
+extern "C" void diffmpc_register(int64_t key, int64_t lanes, int64_t shared_bytes,
+                                 int64_t scratch_bytes, Part* prologue, Part* group) {
+  Program* program = new Program{key, lanes, shared_bytes, scratch_bytes, prologue, group, kWorthAThreadNanoseconds, programs};
+  __atomic_store_n(&programs, program, __ATOMIC_RELEASE);
+}
+
+extern "C" int diffmpc_register_bytes() {
+#if defined(__AVX512F__)
+  return 64;
+#elif defined(__AVX2__)
+  return 32;
+#else
+  return 16;
+#endif
+}

@@ -1,0 +1,102 @@
+"""Loads the FFI handler, and calls compiled programs through it."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import threading
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jaxlib
+import numpy as np
+
+from . import toolchain
+
+TARGET = "diffmpc_native"
+_VECTOR_MATH = "libmvec.so.1"
+_lock = threading.RLock()
+_registered: set[int] = set()
+
+
+@dataclass(frozen=True)
+class Program:
+    """C++ source that defines `prologue` and `group`, and the memory that they need."""
+
+    source: str
+    lanes: int
+    shared_bytes: int
+    scratch_bytes: int
+
+
+@functools.cache
+def _load_handler() -> ctypes.CDLL | None:
+    try:
+        source = (toolchain.SOURCES / "runtime.cc").read_text()
+        library = toolchain.load(source, [f"-I{jax.ffi.include_dir()}"], jaxlib.__version__)
+    except toolchain.BuildError as error:
+        warnings.warn(
+            f"diffmpc is using its slower pure-JAX path on the CPU ({error}). Install a C++17 "
+            "compiler or point CXX at one, or set DIFFMPC_NATIVE=0 to silence this warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    library.diffmpc_register.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p] * 2
+    library.diffmpc_register.restype = None
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.diffmpc_handler), platform="cpu")
+    return library
+
+
+def available() -> bool:
+    """Whether native code can run. Without a working compiler, this warns once."""
+    with _lock:
+        return os.environ.get("DIFFMPC_NATIVE") != "0" and _load_handler() is not None
+
+
+def _handler() -> ctypes.CDLL:
+    with _lock:
+        library = _load_handler()
+    if library is None:
+        raise toolchain.BuildError("no working C++ compiler")
+    return library
+
+
+def register_bytes() -> int:
+    """The width of this processor's vector registers."""
+    return int(_handler().diffmpc_register_bytes())
+
+
+@functools.cache
+def has_vector_math(symbol: str) -> bool:
+    """Whether glibc's vector maths library is here and has this function."""
+    try:
+        return platform.machine() == "x86_64" and hasattr(ctypes.CDLL(_VECTOR_MATH), symbol)
+    except OSError:
+        return False
+
+
+def link_options(program: Program) -> list[str]:
+    return [f"-l:{_VECTOR_MATH}"] if "_ZGV" in program.source else []
+
+
+def call(
+    program: Program,
+    args: Sequence[jax.typing.ArrayLike],
+    results: Sequence[jax.ShapeDtypeStruct],
+    batch_size: int,
+) -> list[jax.Array]:
+    """Compiles `program` if need be, and applies it to a batch."""
+    # The computation names the program by its content, so JAX's persistent cache stays valid.
+    key = int.from_bytes(hashlib.sha256(repr(program).encode()).digest()[:8], signed=True)
+    with _lock:
+        if key not in _registered:
+            library = toolchain.load(program.source, link_options(program))
+            sizes = program.lanes, program.shared_bytes, program.scratch_bytes
+            _handler().diffmpc_register(key, *sizes, library.prologue, library.group)
+            _registered.add(key)
+    function = jax.ffi.ffi_call(TARGET, tuple(results))
+    return list(function(*args, batch=np.int64(batch_size), key=np.int64(key)))

@@ -1,0 +1,153 @@
+"""Array values: stage-sized ones as NumPy arrays of nodes, horizon-sized ones as lazy rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .graph import Block, Buffer, Graph, Node, Operand, Unsupported, innermost
+
+MAX_UNROLLED = 4096
+Shape = tuple[int, ...]
+
+
+@dataclass(eq=False)
+class Table:
+    """An array known by a rule for its row at any index that is in range."""
+
+    shape: Shape
+    dtype: np.dtype
+    rule: Callable[[Node], Any]
+    # The buffer, first row and settling block, if the rows lie in memory just as they are.
+    memory: tuple[Buffer, Node, Block] | None = None
+    repeated: bool = False  # all rows are the same
+    _rows: dict[Node, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def row(self, index: Node) -> np.ndarray:
+        if index not in self._rows:
+            if math.prod(self.shape[1:]) > MAX_UNROLLED:
+                raise Unsupported(f"the rows of an array of shape {self.shape} are too big")
+            self._rows[index] = np.asarray(self.rule(index), object).reshape(self.shape[1:])
+        return self._rows[index]
+
+
+Value = np.ndarray | Table
+
+
+def nodes(items: Iterable[Any], shape: Shape) -> np.ndarray:
+    return np.fromiter(items, object, math.prod(shape)).reshape(shape)
+
+
+def each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
+    """Applies `function` to the elements of arrays that broadcast together."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def constants(graph: Graph, array: np.ndarray) -> np.ndarray:
+    return nodes((graph.constant(x, array.dtype) for x in array.flat), array.shape)
+
+
+def repeat(row: np.ndarray, length: int, dtype: np.dtype) -> Table:
+    return Table((length, *row.shape), dtype, lambda _: row, repeated=True)
+
+
+def view(
+    graph: Graph, buffer: Buffer, shape: Shape, first: Node | None = None, since: Block | None = None
+) -> Table:
+    """The array that `buffer` holds from row `first` on."""
+    start, block = first or graph.constant(0), since or graph.block
+
+    def rule(index: Node) -> np.ndarray:
+        row, width = graph.apply("add", start, index), buffer.width
+        return nodes((graph.load(buffer, block, row, j, width) for j in range(width)), shape[1:])
+
+    return Table(shape, buffer.dtype, rule, (buffer, start, block))
+
+
+def stored(graph: Graph, buffer: Buffer, shape: Shape) -> Value:
+    """Like `view`, for any rank and size."""
+    if 0 in shape:
+        return np.empty(shape, object)
+    return view(graph, buffer, shape) if shape else view(graph, buffer, (1,)).row(graph.constant(0))
+
+
+def layout(shape: Shape) -> tuple[int, int]:
+    """The rows and the width of a buffer for this shape."""
+    return (shape[0] if shape else 1), math.prod(shape[1:])
+
+
+def unroll(graph: Graph, value: Value) -> np.ndarray:
+    if not isinstance(value, Table):
+        return value
+    if value.size > MAX_UNROLLED:
+        raise Unsupported(f"an array of shape {value.shape} is too big to unroll")
+    graph.spend(value.size)
+    rows = (value.row(graph.constant(i)) for i in range(value.shape[0]))
+    return nodes((node for row in rows for node in row.flat), value.shape)
+
+
+def spill(graph: Graph, array: np.ndarray) -> Table:
+    """Puts an array in memory, as far outside the enclosing loops as its elements allow."""
+    key = "spill", array.shape, *array.flat
+    if key not in graph.memo:
+        block = innermost(node.block for node in array.flat)
+        buffer = Buffer(array.flat[0].dtype, *layout(array.shape), final=block is graph.top)
+        for i, row in enumerate(array.reshape(buffer.rows, -1)):
+            graph.store(buffer, graph.constant(i), row, block)
+        graph.memo[key] = view(graph, buffer, array.shape or (1,), since=block)
+    return graph.memo[key]
+
+
+def as_table(graph: Graph, value: Value) -> Table:
+    if isinstance(value, Table):
+        return value
+    first = value[0, ...]
+    if (value == first).all():
+        return repeat(first, len(value), value.flat[0].dtype)
+    loaded = spill(graph, value)
+
+    def rule(index: Node) -> Any:
+        return value[index.detail] if index.op == "const" else loaded.row(index)
+
+    return Table(value.shape, loaded.dtype, rule, loaded.memory)
+
+
+def write(graph: Graph, buffer: Buffer, first: Node, table: Table) -> None:
+    """Copies a table into a buffer, from row `first` on."""
+    if table.shape[0] == 1:
+        graph.store(buffer, first, table.row(graph.constant(0)).flat, graph.block)
+        return
+    with graph.loop(table.shape[0]) as index:
+        graph.store(buffer, graph.apply("add", first, index), table.row(index).flat, graph.block)
+
+
+def in_memory(graph: Graph, value: Value) -> tuple[Buffer, Node, Block]:
+    """Where a value lies as one contiguous array, after copying it if it must be."""
+    table = value if isinstance(value, Table) else spill(graph, value)
+    if table.memory:
+        return table.memory
+    key = "copy", table, graph.block
+    if key not in graph.memo:
+        buffer = graph.buffer(table.dtype, *layout(table.shape))
+        write(graph, buffer, graph.constant(0), table)
+        graph.memo[key] = buffer, graph.constant(0), graph.block
+    return graph.memo[key]
+
+
+def operand(graph: Graph, value: Value, staged: bool = False) -> Operand:
+    """A value for hand-written code. If `staged`, its leading axis is time."""
+    if not staged:
+        return Operand(*in_memory(graph, value)[:2])
+    table = as_table(graph, value)
+    if table.repeated:
+        return Operand(*in_memory(graph, table.row(graph.constant(0))[None])[:2], stride=0)
+    buffer, first, _ = in_memory(graph, table)
+    return Operand(buffer, first, buffer.width)
