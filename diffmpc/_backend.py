@@ -74,20 +74,20 @@ class Backend:
         return jax.grad(lambda at: total(function, at))(at)
 
     def first_accepted(
-        self, test: Callable[[Array], tuple[Array, Array]], candidates: Array
-    ) -> tuple[Array, Array, Array]:
-        """The first candidate whose `test` accepts it, or else the last, with the test's results."""
+        self, test: Callable[[Array], Array], candidates: Array
+    ) -> tuple[Array, Array]:
+        """The first candidate that passes the test, or else the last, and whether it passed."""
         if not self.loops:
-            accepted, values = jax.vmap(test)(candidates)
+            accepted = jax.vmap(test)(candidates)
             index = jnp.argmax(accepted.at[-1].set(True))
-            return candidates[index], accepted[index], values[index]
+            return candidates[index], accepted[index]
 
         def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             candidate = jax.lax.dynamic_index_in_dim(candidates, carry[0], keepdims=False)
-            return (carry[0] + 1, candidate, *test(candidate))
+            return carry[0] + 1, candidate, test(candidate)
 
-        start = (jnp.int32(0), candidates[0], jnp.array(False), jnp.zeros((), candidates.dtype))
-        _, candidate, accepted, value = jax.lax.while_loop(
+        start = (jnp.int32(0), candidates[0], jnp.array(False))
+        _, candidate, accepted = jax.lax.while_loop(
             lambda carry: ~carry[2] & (carry[0] < len(candidates)), attempt, start
         )
-        return candidate, accepted, value
+        return candidate, accepted

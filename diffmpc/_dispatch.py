@@ -24,7 +24,7 @@ class Batch(NamedTuple):
 
 def cpu_backend() -> Literal["native", "jax"]:
     """Whether solves on this machine's CPU run compiled C++, or fall back to plain JAX."""
-    return "native" if hasattr(_native, "available") and _native.available() else "jax"
+    return "native" if _native.available() else "jax"
 
 
 def run_with_xla(
@@ -43,7 +43,7 @@ def run_on_cpu(
     """All in C++ if the user's functions allow it; else XLA, around the C++ Riccati kernel."""
     pcg = options.linear_solver == "pcg"
     native = options.native and cpu_backend() == "native"
-    if native and hasattr(_native, "fuse"):
+    if native:
         try:
             return _run_fused(
                 program, Backend(pcg=pcg, loops=True, native_riccati=True), batch, operands

@@ -1,6 +1,5 @@
-"""The merit line search."""
+"""The line search, on the merit function cost + penalty * (1-norm of all defects)."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -11,11 +10,11 @@ from ._barrier import Interior, InteriorStep, slack_defects
 from ._context import Context
 from ._kkt import Evaluation
 from ._model import NodeModel
-from ._trajectory import Along, Node, Vector, add_scaled
+from ._trajectory import Node, Vector, add_scaled
 
 _SUFFICIENT_DECREASE = 1e-4
-MODE = os.environ.get("LS", "lag")
-PEN = float(os.environ.get("PEN", "0.0"))
+# Below this residual, Newton's step is trusted to be in its region of fast convergence.
+_NEAR = 1e-3
 
 
 class Search(NamedTuple):
@@ -40,6 +39,10 @@ def search(
     interior: Interior | None,
     interior_step: InteriorStep | None,
 ) -> Search:
+    """The longest of `Options.step_sizes` that lowers the merit enough.
+
+    Every point starts at x0 and no step leaves it, so the initial state adds no defect.
+    """
     theta, dtype = context.theta, context.model.dtype
     slacks = point.duals if interior is None else interior.slacks
     slack_changes = step.duals if interior_step is None else interior_step.slacks
@@ -59,6 +62,7 @@ def search(
             prices = jnp.concatenate([prices, node.dual + change.dual])
         return _Terms(objective, jnp.sum(prices * defect), jnp.sum(jnp.abs(defect)))
 
+    @jax.jit  # traced once for its two uses
     def terms(length: Array) -> _Terms:
         return context.reduce_nodes(
             lambda functions, t, *data: (node_terms(functions, t, length, *data), (), ()),
@@ -66,30 +70,28 @@ def search(
         )[0]
 
     here, slopes = jax.jvp(terms, (jnp.zeros((), dtype),), (jnp.ones((), dtype),))
-    bend = here.priced_defects - slopes.objective
-    safe = jnp.where(here.violation > 0, here.violation, jnp.inf)
-    if MODE == "l1":
-        w = 0.0
-        needed = (slopes.objective + 0.5 * jnp.maximum(bend, 0)) / (0.5 * safe)
-        penalty = jnp.maximum(needed, 0.5 * (penalty + needed))
-    else:
-        w = 1.0
-        needed = 2 * jnp.abs(bend) / safe * (bend < 0)
-        penalty = jnp.maximum(needed, 0.5 * penalty)
-    penalty = jnp.maximum(penalty, PEN * evaluation.force)
+    # The least penalty that makes the step a descent direction with a margin. Far from the
+    # solution a larger one would only shorten steps, so it may also fall, down to zero.
+    bend = jnp.maximum(here.priced_defects - slopes.objective, 0)
+    needed = (2 * slopes.objective + bend) / jnp.where(here.violation > 0, here.violation, jnp.inf)
+    needed = jnp.maximum(needed, 0)
+    penalty = jnp.maximum(needed, 0.5 * (penalty + needed))
 
-    def merit(terms: _Terms) -> Array:
-        return terms.objective + w * terms.priced_defects + penalty * terms.violation
-
-    slope = slopes.objective - w * here.priced_defects - penalty * here.violation
+    slope = slopes.objective - penalty * here.violation
     noise = jnp.abs(here.objective) + (evaluation.force + penalty) * evaluation.size
     noise *= 10 * jnp.finfo(dtype).eps * context.model.horizon**0.5
 
-    def test(length: Array) -> tuple[Array, Array]:
-        value = merit(terms(length))
-        bound = merit(here) + _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
-        return jnp.isfinite(value) & (value <= bound), value
+    def test(length: Array) -> Array:
+        change = jax.tree.map(jnp.subtract, terms(length), here)
+        allowed = _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
+        merit = change.objective + penalty * change.violation
+        # Curved dynamics can make the merit refuse steps that converge quadratically (the Maratos
+        # effect). The Lagrangian does not.
+        lagrangian = change.objective + change.priced_defects
+        trusted = (evaluation.residual < _NEAR) & (lagrangian <= -0.25 * length * bend)
+        trusted &= here.violation + change.violation < _NEAR * evaluation.size
+        return jnp.isfinite(merit) & ((merit <= allowed) | trusted)
 
     candidates = limit * jnp.array(context.options.step_sizes, dtype)
-    length, accepted, value = context.backend.first_accepted(test, candidates)
+    length, accepted = context.backend.first_accepted(test, candidates)
     return Search(jnp.where(accepted, length, 0), accepted, penalty, jnp.abs(slope) <= noise)

@@ -1,6 +1,5 @@
 """Sequential quadratic programming, with interior-point steps where there are inequalities."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -15,13 +14,12 @@ from ._lq import Hints
 from ._options import by_precision
 from ._outcome import Outcome, conclude
 from ._solution import Status
-from ._trajectory import Along, Vector, add_scaled, all_finite, largest, select, zeros_like
+from ._trajectory import Along, Vector, add_scaled, all_finite, largest, prepend, select, zeros_like
 
 # Shifts of the Hessian, relative to the cost's curvature.
 _FIRST_SHIFT = 1e-4
 _LARGEST_SHIFT = 1e12
 _PATIENCE = 8  # iterations without progress before the solver gives up
-LAD = float(os.environ.get("LAD", "1"))
 
 
 class _State(NamedTuple):
@@ -70,6 +68,8 @@ def _iterate(context: Context, state: _State) -> _State:
 
     direction = _descent_direction(context, state, residual, resistances)
     step = select(direction.convex, direction.step, zeros_like(direction.step))
+    # An inexact linear solve must not move the first state, whose defect the merit would miss.
+    step = step._replace(states=prepend(jnp.zeros_like(context.x0), step.states[1:]))
     inner = None
     if interior is not None:
         inner = _barrier.slack_step(context, point, interior, step, evaluation.scale)
@@ -113,7 +113,7 @@ def _descent_direction(
         raised = jnp.maximum(10 * last.shift, _FIRST_SHIFT)
         return _Attempt(
             direction,
-            jnp.maximum(last.curvature - LAD, 0),
+            jnp.zeros_like(last.curvature),
             jnp.where(last.curvature > 0, last.shift, raised),
         )
 
