@@ -65,10 +65,10 @@ class Adapter:
 
     def __post_init__(self) -> None:
         check_name(self.name)
-        _check_choices("framework", [self.framework], FRAMEWORKS)
-        _check_choices("supports", self.supports, FEATURES)
-        _check_choices("gradients", self.gradients, GRADIENTS)
-        _check_choices("devices", self.devices, DEVICES)
+        check_choices("framework", [self.framework], FRAMEWORKS)
+        check_choices("supports", self.supports, FEATURES)
+        check_choices("gradients", self.gradients, GRADIENTS)
+        check_choices("devices", self.devices, DEVICES)
         if not callable(self.build):
             raise ValueError(f"build must be a function, not {self.build!r}")
         if not isinstance(self.requires, Collection) or not all(
@@ -92,7 +92,7 @@ class Adapter:
     def resolve_options(self, overrides: Mapping[str, Value]) -> dict[str, Value]:
         """The options with `overrides` applied. A wrong name or type is a ValueError."""
         options: dict[str, Value] = {"warm_start": True, **self.options}
-        _check_choices(f"the settings of {self.name}", overrides, options)
+        check_choices(f"the settings of {self.name}", overrides, options)
         for name, value in overrides.items():
             expected = _expected_instead(value, options[name])
             if expected:
@@ -114,7 +114,7 @@ def suggestion(name: object, choices: Collection[str]) -> str:
     return f"Did you mean {nearest[0]!r}? {listed}" if nearest else listed
 
 
-def _check_choices(what: str, given: Collection[str], choices: Collection[str]) -> None:
+def check_choices(what: str, given: Collection[str], choices: Collection[str]) -> None:
     if isinstance(given, str):
         raise ValueError(f"{what} must be a list of names, such as [{given!r}]")
     for name in given:

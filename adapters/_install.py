@@ -2,7 +2,6 @@
 
 import importlib
 import importlib.metadata
-import os
 import shutil
 import subprocess
 import sys
@@ -72,14 +71,13 @@ def install(name: str) -> bool:
             # Theseus builds only against the installed PyTorch. The rename makes it all or nothing.
             staged = Path(work, "staged")
             flags = ["--no-deps", "--no-build-isolation", "--target", str(staged)]
-            _pip_install(name, [*flags, *recipe.requirements], os.environ.get("PIP_CONSTRAINT"))
+            _pip_install(name, [*flags, *recipe.requirements])
             shutil.rmtree(folder, ignore_errors=True)
             staged.rename(folder)
         else:
             pins = Path(work, "installed.txt")
             pins.write_text(_installed_versions(), encoding="utf-8")
-            constraints = f"{os.environ.get('PIP_CONSTRAINT', '')} {pins.as_uri()}".strip()
-            _pip_install(name, list(recipe.requirements), constraints)
+            _pip_install(name, ["--constraint", str(pins), *recipe.requirements])
     importlib.invalidate_caches()
     return True
 
@@ -93,12 +91,9 @@ def _installed_versions() -> str:
     return "".join(f"{name}=={version}\n" for name, version in pins.items())
 
 
-def _pip_install(name: str, arguments: list[str], constraints: str | None) -> None:
-    command = [sys.executable, "-m", "pip", "install", "--quiet", "--no-input", *arguments]
-    environment = {**os.environ, **({"PIP_CONSTRAINT": constraints} if constraints else {})}
-    done = subprocess.run(
-        command, env=environment, capture_output=True, text=True, errors="replace"
-    )
+def _pip_install(name: str, arguments: list[str]) -> None:
+    command = [sys.executable, "-m", "pip", "install", "--quiet", "--no-input", "--no-compile"]
+    done = subprocess.run([*command, *arguments], capture_output=True, text=True, errors="replace")
     if done.returncode != 0:
         last_lines = "\n".join((done.stdout + done.stderr).strip().splitlines()[-15:])
         raise InstallError(f"pip could not install {name}. It said:\n{last_lines}")

@@ -38,7 +38,7 @@ def gradients_needed(spec: ProblemSpec) -> set[str]:
     needed = {instance.groups[name] for name in instance.learned}
     if spec.closed_loop:
         needed.add("x0")
-    if not spec.affine_dynamics:
+    if not spec.linear_quadratic or spec.constraints or spec.terminal_constraints:
         needed.add("curvature")
     return needed
 

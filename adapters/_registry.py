@@ -18,7 +18,8 @@ from ._adapter import Adapter, suggestion
 from ._packages import JAX, TORCH, Package
 
 ENTRY_POINT_GROUP = "mpcbench.adapters"
-BUILT_IN = ("diffmpc", "trajax")
+BUILT_IN = ("diffmpc", "trajax", "theseus", "mpc_pytorch", "cvxpylayers")
+USER_FOLDER = Path("adapters")
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def _discover(files: list[Path]) -> Iterator[Entry]:
 
 
 def _working_folder_files() -> Iterator[Path]:
-    for file in sorted(Path("adapters").glob("*.py")):
+    for file in sorted(USER_FOLDER.glob("*.py")):
         if file.name.startswith(("_", ".")) or not file.is_file():
             continue
         try:

@@ -1,0 +1,1 @@
+"""The files that `mpcbench new-adapter` starts from."""

@@ -1,0 +1,140 @@
+"""One solve in Theseus: the residuals of a rollout, with the controls as the only variable."""
+
+import math
+from functools import partial
+from typing import Any
+
+import theseus as th
+import torch
+from torch.func import jacrev, vmap
+
+from ._adapter import Plan, Solver
+from ._model import Model
+from ._settings import Budget
+
+LINEAR_SOLVERS = {"cholesky": th.CholeskyDenseSolver, "lu": th.LUDenseSolver}
+ROUNDING = 1e-15  # relative changes of the cost below this are noise
+
+
+def roll_out(model: Model, controls: Any, x0: Any, params: Any) -> Any:
+    states = [x0]
+    for t, u in enumerate(controls.unbind()):
+        states.append(model.dynamics(states[-1], u, t, params))
+    return torch.stack(states)
+
+
+def residuals(model: Model, states: Any, controls: Any, params: Any) -> Any:
+    parts = [_along(model.stage_residuals, states, controls, params).flatten()]
+    if model.terminal_residuals:
+        parts.append(model.terminal_residuals(states[-1], params))
+    return torch.cat(parts)
+
+
+def jacobian(model: Model, states: Any, controls: Any, params: Any) -> Any:
+    """The chain rule over the stages, which is much faster than differentiating the rollout."""
+    a, b = _along(jacrev(model.dynamics, (0, 1)), states, controls, params)
+    by_state, by_control = _along(jacrev(model.stage_residuals, (0, 1)), states, controls, params)
+    picks = torch.eye(controls.numel(), dtype=a.dtype, device=a.device).view(*controls.shape, -1)
+    reach = [torch.zeros_like(picks[0, :1]).expand(model.state_dim, -1)]
+    for a_t, push in zip(a.unbind(), (b @ picks).unbind(), strict=True):
+        reach.append(a_t @ reach[-1] + push)
+    rows = [(by_state @ torch.stack(reach[:-1]) + by_control @ picks).flatten(0, 1)]
+    if model.terminal_residuals:
+        rows.append(jacrev(model.terminal_residuals)(states[-1], params) @ reach[-1])
+    return torch.cat(rows)
+
+
+def _along(function: Any, states: Any, controls: Any, params: Any) -> Any:
+    times = torch.arange(len(controls), device=controls.device)
+    return vmap(function, (0, 0, 0, None))(states[:-1], controls, times, params)
+
+
+class Rollout(th.CostFunction):
+    """All the residuals of a batch of plans."""
+
+    def __init__(self, model: Model, x0: Any, params: Any, guess: Any) -> None:
+        super().__init__(th.ScaleCostWeight(x0.new_ones(1, 1)))
+        self.model, self.x0, self.params = model, x0, params
+        self.controls = th.Vector(tensor=guess.flatten(1), name="controls")
+        self.register_optim_var("controls")
+        self._key: Any = None
+        self._dim = self.error().shape[1]
+
+    def plan(self) -> tuple[Any, Any]:
+        """The states and controls. Theseus asks often for the same ones, so they are kept."""
+        flat = self.controls.tensor
+        tracked = torch.is_grad_enabled()
+        if self._key is None or self._key[0] is not flat or (tracked and not self._key[1]):
+            controls = flat.unflatten(1, (self.model.horizon, -1))
+            states = self._batched(roll_out, controls, self.x0)
+            self._key, self._plan = (flat, tracked), (states, controls)
+            self._error = self._batched(residuals, states, controls)
+        return self._plan
+
+    def error(self) -> Any:
+        self.plan()
+        return self._error
+
+    def jacobians(self) -> tuple[list[Any], Any]:
+        # Theseus drops the curvature from its Hessian, so it goes from the other terms as well.
+        states, controls = (part.detach() for part in self.plan())
+        return [self._batched(jacobian, states, controls)], self._error
+
+    def dim(self) -> int:
+        return self._dim
+
+    def _copy_impl(self, new_name: str | None = None) -> "Rollout":
+        return Rollout(self.model, self.x0, self.params, self.controls.tensor)
+
+    def _batched(self, function: Any, first: Any, second: Any) -> Any:
+        axes = (0, 0, self.model.batch_axes(self.params))
+        return vmap(partial(function, self.model), axes)(first, second, self.params)
+
+
+class Progress:
+    """Stops at a small gradient. Theseus's own test takes a rejected step for convergence."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance, self.iterations = tolerance, 0
+        self.settled: Any = False
+
+    def __call__(self, optimizer: Any, info: Any, step: Any, _: int) -> None:
+        slope = optimizer.linear_solver.linearization.Atb.squeeze(2)
+        self.iterations += 1
+        self.settled = slope.abs().amax(1) <= self.tolerance
+        self.settled |= (slope * step).sum(1).abs() <= ROUNDING * info.last_err
+        if (self.settled | ~info.last_err.isfinite()).all():
+            optimizer.set_params(abs_err_tolerance=math.inf)
+
+
+def solver(model: Model, budget: Budget) -> Solver:
+    one_step, options = model.one_step_suffices, budget.options
+    mode = options["backward_mode"]
+    if mode == "auto":
+        mode = "unroll" if one_step else "implicit"
+    # In implicit mode the last iteration is the differentiated one, and must start converged.
+    iterations = (2 if mode == "implicit" else 1) if one_step else max(2, budget.iterations)
+    damped = not one_step and options["damping"] > 0
+    method = th.LevenbergMarquardt if damped else th.GaussNewton
+    damping = {"damping": options["damping"], "adaptive_damping": True} if damped else {}
+
+    def solve(x0: Any, params: Any, guess: Any) -> Plan:
+        rollout = Rollout(model, x0, params, guess)
+        objective = th.Objective(dtype=x0.dtype)
+        objective.device = x0.device
+        objective.add(rollout)
+        optimizer = method(
+            objective,
+            LINEAR_SOLVERS[options["linear_solver"]],
+            max_iterations=iterations,
+            abs_err_tolerance=0.0,
+            rel_err_tolerance=0.0,
+        )
+        progress = Progress(budget.tolerance)
+        arguments = {"backward_mode": mode, "end_iter_callback": progress, **damping}
+        _, info = th.TheseusLayer(optimizer, vectorize=False)({}, arguments)
+        success = info.last_err.isfinite() & (one_step | progress.settled)
+        return Plan(*rollout.plan(), success, progress.iterations)
+
+    settings = {"optimizer": method.__name__, "backward_mode": mode, "max_iterations": iterations}
+    return Solver(solve, settings, shares_factorisation=False)
