@@ -25,7 +25,7 @@ def gpu_available() -> bool:
 class Runner(Prepared):
     def __init__(self, adapter: Adapter, model: Model, budget: Budget) -> None:
         jax.config.update("jax_enable_x64", True)
-        self._device = jax.devices(model.device)[0]
+        self._device = jax.local_devices(backend=model.device)[0]
         super().__init__(adapter, model, budget)
         # All data arrives as arguments, so the compiler cannot fold any of it into the answer.
         self._loss = jax.jit(self._traced(self._mean_loss))
@@ -77,7 +77,10 @@ class Runner(Prepared):
         def one(x0: Any, own: Any, controls: Any) -> Any:
             return function(x0, {**data.learned, **data.shared, **own}, controls)
 
-        return jax.vmap(one)(data.x0, data.per_instance, data.guess)
+        members = data.x0, data.per_instance, data.guess
+        if self.settings.get("batching") == "map":
+            return jax.lax.map(lambda member: one(*member), members)
+        return jax.vmap(one)(*members)
 
     def _task(self, x0: Any, params: Any, controls: Any, record: bool = False) -> tuple[Any, Any]:
         spec = self.spec

@@ -18,7 +18,7 @@ from ._adapter import Adapter, suggestion
 from ._packages import JAX, TORCH, Package
 
 ENTRY_POINT_GROUP = "mpcbench.adapters"
-BUILT_IN = ("diffmpc", "trajax", "theseus", "mpc_pytorch", "cvxpylayers")
+BUILT_IN = ("diffmpc", "trajax", "theseus", "mpc_pytorch", "cvxpylayers", "diffilqrax")
 USER_FOLDER = Path("adapters")
 
 

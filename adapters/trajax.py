@@ -52,11 +52,12 @@ def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
 
     one_step, horizon = model.one_step_suffices, model.horizon
     chosen = {
-        "vjp_method": vjp_method,
+        "vjp_method": budget.options["vjp_method"] or vjp_method,
+        "obj_step_threshold": budget.options["obj_step_threshold"],
         "maxiter": 1 if one_step else budget.iterations,
         # Any positive threshold can skip the only iteration.
         "grad_norm_threshold": 0.0 if one_step else budget.tolerance,
-        "alpha_min": 0.99 if one_step else 5e-5,  # 0.99: the full step only
+        "alpha_min": 0.99 if one_step else budget.options["alpha_min"],  # 0.99: the full step only
         "make_psd": budget.options["make_psd"],
     }
 
@@ -94,7 +95,7 @@ EXACT = Adapter(
     supports=("nonlinear_dynamics", "nonquadratic_cost"),
     devices=("cpu", "gpu"),
     requires=[TRAJAX],
-    options={"make_psd": False},
+    options={"make_psd": False, "batching": "vmap", "alpha_min": 5e-5, "obj_step_threshold": 0.0, "vjp_method": ""},
 )
 DEFAULT_BACKWARD = replace(
     EXACT,
