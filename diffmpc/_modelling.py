@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ._problem import Bounds, Function, Problem, bounds_pair
-from ._validate import require_type
+from ._validate import require_function, require_type
 
 
 def euler(derivative: Function, dt: Any) -> Function:
@@ -50,8 +50,7 @@ def with_control_rates(problem: Problem, rate_cost: Function, dt: Any = 1.0) -> 
     and bounds still see the original x and u.
     """
     require_type("problem", problem, Problem)
-    if not callable(rate_cost):
-        raise TypeError(f"rate_cost must be a function, got {type(rate_cost).__name__}")
+    require_function("rate_cost", rate_cost, ("rate", "t", "params"))
     nu = problem.control_dim
 
     def split(state: Array, rate: Array) -> tuple[Array, Array]:

@@ -7,21 +7,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._validate import require_count, require_number
+from ._validate import require_count, require_function, require_number
 
 Function = Callable[..., Any]
 Bounds = tuple[Any, Any] | Callable[[Any, Any], tuple[Any, Any]]
 
-_OPTIONAL_FUNCTIONS = (
-    "dynamics",
-    "implicit_dynamics",
-    "terminal_cost",
-    "constraints",
-    "terminal_constraints",
-    "terminal_equalities",
-    "soft_constraints",
-    "soft_terminal_constraints",
-)
+_STAGE, _TERMINAL = ("x", "u", "t", "params"), ("x", "params")
+_ARGUMENTS = {
+    "dynamics": _STAGE,
+    "implicit_dynamics": ("x_next", *_STAGE),
+    "stage_cost": _STAGE,
+    "terminal_cost": _TERMINAL,
+    "constraints": _STAGE,
+    "terminal_constraints": _TERMINAL,
+    "terminal_equalities": _TERMINAL,
+    "soft_constraints": _STAGE,
+    "soft_terminal_constraints": _TERMINAL,
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,10 +65,9 @@ class Problem:
     def __post_init__(self) -> None:
         if (self.dynamics is None) == (self.implicit_dynamics is None):
             raise ValueError("give exactly one of dynamics and implicit_dynamics")
-        for name in ("stage_cost", *_OPTIONAL_FUNCTIONS):
-            value = getattr(self, name)
-            if not callable(value) and (value is not None or name == "stage_cost"):
-                raise TypeError(f"{name} must be a function, got {type(value).__name__}")
+        for name, arguments in _ARGUMENTS.items():
+            if getattr(self, name) is not None or name == "stage_cost":
+                require_function(name, getattr(self, name), arguments)
         require_count("horizon", self.horizon)
         require_count("control_dim", self.control_dim)
         require_number("soft_penalty", self.soft_penalty)
@@ -96,6 +97,8 @@ def bounds_pair(name: str, bounds: Any) -> tuple[Any, Any]:
 
 def _frozen_bounds(name: str, bounds: Bounds | None) -> Bounds | None:
     """Known bounds become checked, hashable tuples; traced ones become a function."""
+    if callable(bounds):
+        require_function(name, bounds, ("t", "params"))
     if bounds is None or callable(bounds):
         return bounds
     pair = bounds_pair(name, bounds)

@@ -16,7 +16,7 @@ from ._backend import Backend
 from ._dense import inverse_cholesky
 from ._trajectory import append, prepend
 
-# A warm start must still improve by this factor, or a loose tolerance would stall the SQP loop.
+# Every solve improves on its start by this factor, or a loose tolerance would stall the SQP loop.
 _LEAST_GAIN = 1e-2
 
 
@@ -111,7 +111,7 @@ def _conjugate_gradients(
     direction, energy = precondition(residual)
     # Accuracy is measured against a cold start, so that a warm one saves iterations.
     reference = jnp.maximum(energy, precondition(cold_rhs)[1])
-    target = jnp.minimum(tolerance**2 * reference, max(tolerance, _LEAST_GAIN) ** 2 * energy)
+    target = jnp.minimum(tolerance**2 * reference, _LEAST_GAIN**2 * energy)
     state = jax.lax.while_loop(
         lambda state: (state.energy > target) & (state.iterations < max_iterations),
         iterate,

@@ -1,5 +1,6 @@
 """Checks on plain Python arguments, whose messages name the argument."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Sequence
@@ -26,3 +27,17 @@ def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
 def require_type(name: str, value: Any, expected: type) -> None:
     if not isinstance(value, expected):
         raise TypeError(f"{name} must be a diffmpc.{expected.__name__}, got {type(value).__name__}")
+
+
+def require_function(name: str, value: Any, arguments: Sequence[str]) -> None:
+    usage = f"{name}({', '.join(arguments)})"
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, {usage}; got {type(value).__name__}")
+    try:
+        signature = inspect.signature(value, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # some callables do not tell
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{name} is called as {usage}, but takes {signature}") from None
