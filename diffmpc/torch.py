@@ -1,12 +1,14 @@
 """The solver as a PyTorch layer. Tensors cross to JAX and back through DLPack."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 try:
@@ -19,8 +21,10 @@ import diffmpc
 __all__ = ["MPCLayer", "PerInstance", "shift"]
 
 _DIFFERENTIABLE = ("states", "controls", "cost")
+_CONTAINERS = (torch.nn.ParameterDict, torch.nn.ParameterList)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PerInstance:
     """Marks a part of `params`, one tensor or a whole pytree, whose leading axis is the batch."""
@@ -29,11 +33,43 @@ class PerInstance:
 
 
 class _Layout(NamedTuple):
-    """How the flat list of tensors makes up (x0, params, guess). It selects the compiled code."""
+    """How a flat list of tensors makes up (x0, params, guess). It selects the compiled code."""
 
     structure: Any
+    names: tuple[str, ...]
     batched: tuple[bool, ...]
-    differentiated: tuple[int, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Packed:
+    """A solution in few arrays, since handing one over costs more than copying it."""
+
+    outputs: list[Any]  # the differentiable fields
+    packs: list[Any]  # the others, end to end: one array for each type
+    contents: tuple[Any, ...] = field(metadata={"static": True})  # each pack's (name, shape) pairs
+
+
+def _pack(solution: diffmpc.Solution) -> _Packed:
+    by_type: dict[Any, dict[str, Any]] = {}
+    for name, array in vars(solution).items():
+        if name not in _DIFFERENTIABLE:
+            by_type.setdefault(array.dtype, {})[name] = array
+    groups = by_type.values()
+    return _Packed(
+        [getattr(solution, name) for name in _DIFFERENTIABLE],
+        [jnp.concatenate([array.ravel() for array in group.values()]) for group in groups],
+        tuple(tuple((name, array.shape) for name, array in group.items()) for group in groups),
+    )
+
+
+def _unpack(packed: _Packed, outputs: Iterable[torch.Tensor]) -> diffmpc.Solution:
+    fields: dict[str, Any] = dict(zip(_DIFFERENTIABLE, outputs, strict=True))
+    for pack, content in zip(packed.packs, packed.contents, strict=True):
+        parts = _to_torch(pack).split_with_sizes([math.prod(shape) for _, shape in content])
+        for (name, shape), part in zip(content, parts, strict=True):
+            fields[name] = part if len(shape) == 1 else part.view(shape)
+    return diffmpc.Solution(**fields)
 
 
 class MPCLayer(torch.nn.Module):
@@ -71,30 +107,31 @@ class MPCLayer(torch.nn.Module):
                 in `PerInstance`.
             guess: an earlier result, or controls of shape (batch, horizon, nu) or (horizon, nu).
         """
-        tensors, structure, batched = _flatten_arguments(x0, params, guess)
+        tensors, layout = _flatten_arguments(x0, params, guess)
         needed = [i for i, tensor in enumerate(tensors) if tensor.requires_grad]
         if not needed or not torch.is_grad_enabled():
             with _scope(tensors[0]):
-                layout = _Layout(structure, batched, ())
-                solution = self._solver.solve(layout, [_to_jax(each) for each in tensors])
-            return jax.tree.map(_to_torch, solution)
+                packed = self._solver.solve(layout, [_to_jax(each) for each in tensors])
+            return _unpack(packed, map(_to_torch, packed.outputs))
         # The gradient in x0 is nearly free, and with it an episode's first step needs no code of
         # its own.
-        layout = _Layout(structure, batched, tuple(sorted({0, *needed})))
-        *outputs, solution = _Solve.apply(self._solver, layout, *tensors)
-        return replace(solution, **dict(zip(_DIFFERENTIABLE, outputs, strict=True)))
+        varied = tuple(sorted({0, *needed}))
+        *outputs, packed = _Solve.apply(self._solver, layout, varied, *tensors)
+        return _unpack(packed, outputs)
 
 
 def shift(solution: diffmpc.Solution, steps: int = 1) -> diffmpc.Solution:
     """`diffmpc.shift` for a layer's result: the guess for the solve `steps` later."""
+    if not isinstance(getattr(solution, "states", None), torch.Tensor):
+        raise TypeError(f"solution must be an MPCLayer's result, not {type(solution).__name__}")
     with _scope(solution.states):
-        shifted = _shift_batch(jax.tree.map(_to_jax, solution), steps)
-    return jax.tree.map(_to_torch, shifted)
+        packed = _shift(jax.tree.map(_copy_to_jax, solution), steps)
+    return _unpack(packed, map(_to_torch, packed.outputs))
 
 
 @partial(jax.jit, static_argnums=1)
-def _shift_batch(solution: diffmpc.Solution, steps: int) -> diffmpc.Solution:
-    return jax.vmap(lambda one: diffmpc.shift(one, steps))(solution)
+def _shift(solution: diffmpc.Solution, steps: int) -> _Packed:
+    return _pack(diffmpc.shift(solution, steps))
 
 
 class _Solver:
@@ -103,13 +140,12 @@ class _Solver:
     def __init__(self, problem: diffmpc.Problem, options: diffmpc.Options) -> None:
         self.problem, self.options = problem, options
         self.solve = jax.jit(self._solve, static_argnums=0)
-        self.solve_with_pullback = jax.jit(self._solve_with_pullback, static_argnums=0)
-        self.pull_back = jax.jit(lambda pullback, cotangents: pullback(cotangents))
+        self.solve_with_pullback = jax.jit(self._solve_with_pullback, static_argnums=(0, 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Solver, (self.problem, self.options)
 
-    def _solve(self, layout: _Layout, arrays: list[Any]) -> diffmpc.Solution:
+    def _solve(self, layout: _Layout, arrays: list[Any]) -> _Packed:
         def solve_one(*leaves: Any) -> diffmpc.Solution:
             x0, params, guess = jax.tree.unflatten(layout.structure, leaves)
             return diffmpc.solve(self.problem, x0, params, guess=guess, options=self.options)
@@ -117,7 +153,7 @@ class _Solver:
         # Shared parameters stay unbatched, so the batch shares their factorisation.
         axes = tuple(0 if batched else None for batched in layout.batched)
         try:
-            return jax.vmap(solve_one, in_axes=axes)(*arrays)
+            return _pack(jax.vmap(solve_one, in_axes=axes)(*arrays))
         except (TypeError, ValueError) as error:
             shared = [each for each, axis in zip(arrays, axes, strict=True) if axis is None]
             if any(each.shape[:1] == arrays[0].shape[:1] for each in shared):
@@ -127,45 +163,56 @@ class _Solver:
                 )
             raise
 
-    def _solve_with_pullback(self, layout: _Layout, arrays: list[Any]) -> tuple[Any, Any]:
-        def outputs(*variables: Any) -> tuple[list[Any], diffmpc.Solution]:
-            varied = dict(zip(layout.differentiated, variables, strict=True))
-            solution = self._solve(layout, [varied.get(i, each) for i, each in enumerate(arrays)])
-            return [getattr(solution, name) for name in _DIFFERENTIABLE], solution
+    def _solve_with_pullback(
+        self, layout: _Layout, varied: tuple[int, ...], arrays: list[Any]
+    ) -> tuple[Any, Any]:
+        def outputs(*variables: Any) -> tuple[list[Any], _Packed]:
+            chosen = dict(zip(varied, variables, strict=True))
+            packed = self._solve(layout, [chosen.get(i, each) for i, each in enumerate(arrays)])
+            return packed.outputs, packed
 
-        variables = [arrays[i] for i in layout.differentiated]
-        # The pullback is a pytree of the forward pass's matrices: backward solves nothing again.
-        _, pullback, solution = jax.vjp(outputs, *variables, has_aux=True)
-        return solution, pullback
+        # The pullback is a pytree of the forward pass's results: backward solves nothing again.
+        _, pullback, packed = jax.vjp(outputs, *(arrays[i] for i in varied), has_aux=True)
+        return packed, pullback
+
+
+@partial(jax.jit, static_argnums=0)
+def _pull_back(shapes: tuple[tuple[int, ...], ...], pullback: Any, cotangents: list[Any]) -> Any:
+    dtype = next(each.dtype for each in cotangents if each is not None)
+    pairs = zip(shapes, cotangents, strict=True)
+    return pullback([jnp.zeros(shape, dtype) if each is None else each for shape, each in pairs])
 
 
 class _Solve(torch.autograd.Function):
     """One call. All that backward needs is on `ctx`, so calls may overlap."""
 
     @staticmethod
-    def forward(ctx: Any, solver: _Solver, layout: _Layout, *tensors: torch.Tensor) -> Any:
+    def forward(
+        ctx: Any, solver: _Solver, layout: _Layout, varied: tuple[int, ...], *tensors: torch.Tensor
+    ) -> Any:
         with _scope(tensors[0]):
-            arrays = [_to_jax(tensor) for tensor in tensors]
-            solution, ctx.pullback = solver.solve_with_pullback(layout, arrays)
-        ctx.solver, ctx.layout = solver, layout
-        solution = jax.tree.map(_to_torch, solution)
-        return *(getattr(solution, name) for name in _DIFFERENTIABLE), solution
+            arrays = [_copy_to_jax(tensor) for tensor in tensors]
+            packed, ctx.pullback = solver.solve_with_pullback(layout, varied, arrays)
+        ctx.varied, ctx.shapes = varied, tuple(each.shape for each in packed.outputs)
+        ctx.set_materialize_grads(False)
+        return *map(_to_torch, packed.outputs), packed
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: torch.Tensor) -> Any:
+    def backward(ctx: Any, *cotangents: torch.Tensor | None) -> Any:
         if torch.is_grad_enabled():
             raise RuntimeError("MPCLayer has first derivatives only: create_graph must be False")
-        with _scope(cotangents[0]):
-            arrays = [_to_jax(cotangent) for cotangent in cotangents[: len(_DIFFERENTIABLE)]]
-            gradients = ctx.solver.pull_back(ctx.pullback, arrays)
-        found = dict(zip(ctx.layout.differentiated, map(_to_torch, gradients), strict=True))
-        return None, None, *(found.get(i) for i in range(len(ctx.layout.batched)))
+        gradients: list[Any] = [None] * len(ctx.needs_input_grad)
+        if given := [each for each in cotangents if each is not None]:
+            with _scope(given[0]):
+                arrays = [None if each is None else _to_jax(each) for each in cotangents[:-1]]
+                found = _pull_back(ctx.shapes, ctx.pullback, arrays)
+            for index, gradient in zip(ctx.varied, found, strict=True):
+                gradients[3 + index] = _to_torch(gradient)  # after solver, layout and varied
+        return tuple(gradients)
 
 
-def _flatten_arguments(
-    x0: Any, params: Any, guess: Any
-) -> tuple[list[torch.Tensor], Any, tuple[bool, ...]]:
-    """The checked leaves as tensors of one precision, their structure, and which are batched."""
+def _flatten_arguments(x0: Any, params: Any, guess: Any) -> tuple[list[torch.Tensor], _Layout]:
+    """The checked leaves, as tensors of one precision."""
     if not isinstance(x0, torch.Tensor):
         raise TypeError(f"x0 must be a tensor of shape (batch, nx), not {type(x0).__name__}")
     if x0.ndim != 2 or not len(x0):
@@ -175,39 +222,48 @@ def _flatten_arguments(
         )
     if isinstance(guess, diffmpc.Solution) or getattr(guess, "ndim", 0) == 3:
         guess = PerInstance(guess)
-    arguments = (PerInstance(x0), params, guess)
-    leaves: list[Any] = []
+    leaves, structure = jax.tree.flatten((PerInstance(x0), params, guess))
+    if any(isinstance(leaf, _CONTAINERS) for leaf in leaves):
+        return _flatten_arguments(x0, jax.tree.map(_as_pytree, params), guess)
+    layout = _layout_of(structure)
+    described = zip(layout.names, layout.batched, leaves, strict=True)
+    return _in_one_precision([_checked_leaf(*each, x0) for each in described]), layout
+
+
+def _as_pytree(leaf: Any) -> Any:
+    if isinstance(leaf, torch.nn.ParameterDict):
+        return dict(leaf)
+    return list(leaf) if isinstance(leaf, torch.nn.ParameterList) else leaf
+
+
+@lru_cache(maxsize=256)
+def _layout_of(structure: Any) -> _Layout:
+    """Cached, because walking the tree in Python takes as long as a small solve."""
+    names: list[str] = []
     batched: list[bool] = []
 
-    def collect(name: str, tree: Any, per_instance: bool) -> Any:
+    def unwrap(name: str, tree: Any, per_instance: bool = False) -> Any:
         def visit(path: Any, leaf: Any) -> Any:
             inner = name + jax.tree_util.keystr(path)
             if isinstance(leaf, PerInstance):
-                return collect(inner, leaf.value, True)
-            if isinstance(leaf, torch.nn.ParameterDict):
-                return collect(inner, dict(leaf), per_instance)
-            if isinstance(leaf, torch.nn.ParameterList):
-                return collect(inner, list(leaf), per_instance)
-            leaf = _checked_leaf(inner, leaf, x0, per_instance)
-            constant = name.startswith("guess") and isinstance(leaf, torch.Tensor)
-            leaves.append(leaf.detach() if constant else leaf)
+                return unwrap(inner, leaf.value, True)
+            names.append(inner)
             batched.append(per_instance)
-            return 0
+            return leaf
 
-        return jax.tree.map_with_path(visit, tree)
+        return jax.tree.map_with_path(visit, tree, is_leaf=lambda x: isinstance(x, PerInstance))
 
-    names = ("x0", "params", "guess")
-    skeleton = tuple(collect(*each, False) for each in zip(names, arguments, strict=True))
-    return _in_one_precision(leaves), jax.tree.structure(skeleton), tuple(batched)
+    arguments = structure.unflatten([0] * structure.num_leaves)
+    plain = tuple(map(unwrap, ("x0", "params", "guess"), arguments))
+    return _Layout(jax.tree.structure(plain), tuple(names), tuple(batched))
 
 
-def _checked_leaf(name: str, leaf: Any, x0: torch.Tensor, per_instance: bool) -> Any:
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array | int):
+def _checked_leaf(name: str, per_instance: bool, leaf: Any, x0: torch.Tensor) -> Any:
+    if not isinstance(leaf, torch.Tensor) and type(leaf) is not float:
+        if not isinstance(leaf, np.ndarray | np.generic | jax.Array | int):
+            raise TypeError(f"{name} must be a tensor or a number, not {type(leaf).__name__}")
         leaf = torch.from_numpy(np.array(leaf)).to(x0.device)
-    if not isinstance(leaf, torch.Tensor | float):
-        raise TypeError(f"{name} must be a tensor or a number, not {type(leaf).__name__}")
-    shape = tuple(getattr(leaf, "shape", ()))
-    if per_instance and shape[:1] != (len(x0),):
+    if per_instance and (shape := tuple(getattr(leaf, "shape", ())))[:1] != x0.shape[:1]:
         raise ValueError(
             f"{name} has one value per instance, so its shape must start with the batch size, "
             f"{len(x0)}, but it is {shape}"
@@ -218,7 +274,7 @@ def _checked_leaf(name: str, leaf: Any, x0: torch.Tensor, per_instance: bool) ->
         raise ValueError(f"{name} is on {leaf.device}, but x0 is on {x0.device}")
     if leaf.is_complex():
         raise TypeError(f"{name} must be real, not {leaf.dtype}")
-    return leaf
+    return leaf.detach() if name.startswith("guess") else leaf
 
 
 def _in_one_precision(leaves: list[Any]) -> list[torch.Tensor]:
@@ -229,6 +285,8 @@ def _in_one_precision(leaves: list[Any]) -> list[torch.Tensor]:
     def convert(leaf: Any) -> torch.Tensor:
         if isinstance(leaf, float):
             return torch.tensor(leaf, dtype=dtype, device=leaves[0].device)
+        if leaf.dtype == dtype:
+            return leaf
         if leaf.is_floating_point():
             return leaf.to(dtype)
         if not wide and leaf.dtype == torch.int64 and (leaf.int() != leaf).any():
@@ -247,13 +305,22 @@ def _scope(like: torch.Tensor) -> Iterator[None]:
 
 
 def _to_jax(tensor: torch.Tensor) -> Any:
-    # JAX keeps inputs for the backward pass and takes them to be immutable, so it gets its own
-    # copy, which is also dense and aligned.
-    private = tensor.detach().clone(memory_format=torch.contiguous_format)
+    """A view, for a call that ends before the caller can write to the tensor again."""
+    if not tensor.is_cpu:
+        return _copy_to_jax(tensor)
     # A jitted function takes a NumPy view faster than JAX builds an array from the capsule.
-    return np.from_dlpack(private) if private.is_cpu else jax.dlpack.from_dlpack(private)
+    return np.from_dlpack(tensor.detach().resolve_neg())
+
+
+def _copy_to_jax(tensor: torch.Tensor) -> Any:
+    """For an input that JAX may keep: it takes its arrays to be immutable."""
+    if tensor.is_cpu:
+        return _to_jax(tensor).copy()
+    return jax.dlpack.from_dlpack(tensor.detach().clone(memory_format=torch.contiguous_format))
 
 
 def _to_torch(array: jax.Array) -> torch.Tensor:
-    # A copy, because the caller may write to it while JAX shares the buffer with the pullback.
-    return torch.from_dlpack(array).clone()
+    # Each result of a compiled function has a buffer of its own, so the caller may write to it.
+    if array.device.platform == "cpu":  # no stream to agree on, which saves a third of the time
+        return torch.from_dlpack(array.__dlpack__())
+    return torch.from_dlpack(array)
