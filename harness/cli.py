@@ -9,6 +9,7 @@ from .commands.common import user_errors
 # Each name is a module of `commands` (with "-" as "_") that holds a function `command`.
 COMMANDS: list[str] = [
     # one name a line
+    "train",
     "install",
     "new-adapter",
 ]

@@ -3,6 +3,7 @@
 Every process draws the same seeded batch, works on its own part, and gets the same sums back.
 """
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ def join_processes(coordinator: str, count: int, index: int) -> None:
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
         raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
+    if count < 1:
+        raise ValueError(f"--processes must be 1 or more, not {count}")
     if not 0 <= index < count:
         raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
     local = host in _LOOPBACK_HOSTS
@@ -53,6 +56,18 @@ def _exchange_on_loopback() -> None:
 def is_main_process() -> bool:
     """Whether this is the one process that shows progress and writes files."""
     return jax.process_index() == 0
+
+
+def require_agreement(description: Any) -> None:
+    """Wait for the other processes, and raise ValueError unless each describes the same run."""
+    if jax.process_count() == 1:
+        return
+    digests = multihost_utils.process_allgather(np.uint32(zlib.crc32(repr(description).encode())))
+    if len(set(digests.tolist())) > 1:
+        raise ValueError(
+            "the processes disagree on what to train: give each the same arguments, "
+            "apart from --process-id, and an --out folder that all of them see"
+        )
 
 
 def part_size(batch: int, parts: int, kind: str) -> int:
@@ -108,8 +123,3 @@ def split_sum(function: Callable[..., Any], platform: str | None = None) -> Call
         return jax.tree.map(np.asarray, compiled(place(shared, whole), place(batch, split)))
 
     return call
-
-
-def split_value_and_grad(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`split_sum` for a `function(learned, batch)` that returns its summed loss and other sums."""
-    return split_sum(jax.value_and_grad(function, has_aux=True))

@@ -1,0 +1,65 @@
+"""A task's loss and gradient through one adapter, with the batch split as far as it can be."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...adapters import Entry, prepare
+from ...problems import Instance
+from .recipe import Recipe
+from .sharding import part_size, split_sum, sum_over_processes
+
+Arrays = dict[str, np.ndarray]
+# (learned parameters, data) -> the mean loss over the whole batch, and its gradient.
+Objective = Callable[[Arrays, Instance], tuple[float, Arrays]]
+
+
+def objective_for(entry: Entry, recipe: Recipe) -> Objective:
+    """Raises `CannotRun` if the solver is missing or cannot take the problem."""
+    if entry.adapter is not None and entry.adapter.framework == "torch":
+        return _over_processes(entry, recipe)
+    return _over_devices(entry, recipe)
+
+
+def _over_devices(entry: Entry, recipe: Recipe) -> Objective:
+    settings, batch = recipe.solver_settings, recipe.spec.batch
+    prepared: Any = prepare(entry, recipe.spec, recipe.instance, settings, recipe.device)
+
+    def share_of_mean(common: Any, part: Any) -> Any:
+        mean = prepared.pure_loss_and_gradient(*common, *part)
+        return jax.tree.map(lambda value: value * (len(part[0]) / batch), mean)
+
+    summed = split_sum(share_of_mean, recipe.device)
+
+    def objective(learned: Arrays, data: Instance) -> tuple[float, Arrays]:
+        loss, gradient = summed((learned, data.shared), (data.x0, data.per_instance, data.guess))
+        return float(loss), gradient
+
+    return objective
+
+
+def _over_processes(entry: Entry, recipe: Recipe) -> Objective:
+    """JAX cannot shard a PyTorch solver, so each process takes its own rows."""
+    count = jax.process_count()
+    size = part_size(recipe.spec.batch, count, "processes")
+    rows = slice(size * jax.process_index(), size * (jax.process_index() + 1))
+
+    def own_part(data: Instance) -> Instance:
+        return data.replace(
+            x0=data.x0[rows],
+            per_instance={name: value[rows] for name, value in data.per_instance.items()},
+            guess=None if data.guess is None else data.guess[rows],
+        )
+
+    spec, settings = recipe.spec.resized(batch=size), recipe.solver_settings
+    prepared = prepare(entry, spec, own_part(recipe.instance), settings, recipe.device)
+
+    def objective(learned: Arrays, data: Instance) -> tuple[float, Arrays]:
+        prepared.load(own_part(data))
+        mean = prepared.loss_and_gradient(learned)
+        loss, gradient = sum_over_processes(jax.tree.map(lambda value: value / count, mean))
+        return float(loss), gradient
+
+    return objective
