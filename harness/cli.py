@@ -8,7 +8,8 @@ from .commands.common import user_errors
 
 # Each name is a module of `commands` (with "-" as "_") that holds a function `command`.
 COMMANDS: list[str] = [
-    # one name a line
+    "run",
+    "list",
     "train",
     "install",
     "new-adapter",

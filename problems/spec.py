@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .sizes import SIZE_NAMES, ProblemError, check_sizes
+from .user_files import describe
 
 Array = Any
 Params = Mapping[str, Array]
@@ -24,6 +25,21 @@ TerminalFunction = Callable[[Array, Any, Params], Array]
 Bounds = Callable[[Any, Params], tuple[Array, Array]]
 
 GROUPS = ("cost", "dynamics", "constraint")
+FUNCTIONS = (
+    "dynamics",
+    "implicit_dynamics",
+    "stage_cost",
+    "terminal_cost",
+    "stage_residuals",
+    "terminal_residuals",
+    "control_bounds",
+    "state_bounds",
+    "constraints",
+    "terminal_constraints",
+    "step_loss",
+    "plan_loss",
+)
+_FLAGS = ("affine_dynamics", "quadratic_cost", "convex", "time_varying", "any_dimensions")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +62,8 @@ class Instance:
         if self.guess is not None:
             object.__setattr__(self, "guess", _float64("guess", self.guess))
         for part in ("learned", "shared", "per_instance", "truth"):
+            if not isinstance(getattr(self, part), Mapping):
+                raise ProblemError(f"{part} must be a dict of arrays, such as {{'weights': w}}")
             arrays = {name: _float64(name, value) for name, value in getattr(self, part).items()}
             object.__setattr__(self, part, arrays)
         object.__setattr__(self, "groups", {**dict.fromkeys(self.learned, "cost"), **self.groups})
@@ -116,11 +134,17 @@ class ProblemSpec:
     any_dimensions: bool = False  # whether state_dim and control_dim may be overridden
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[a-z0-9][a-z0-9._-]*", str(self.name)):
-            raise ProblemError(
-                f"{self.name!r} cannot name a problem: use lower-case letters, digits, '-' and '_'"
-            )
+        check_name(self.name)
         check_sizes(self.name, self.sizes)
+        for name in ("sampler", *FUNCTIONS):
+            value = getattr(self, name)
+            if not callable(value) and (value is not None or name in ("sampler", "stage_cost")):
+                raise ProblemError(f"{self.name}: {name} must be a function, not {value!r}")
+        for name in _FLAGS:
+            if not isinstance(getattr(self, name), bool):
+                raise ProblemError(f"{self.name}: {name} must be True or False")
+        if type(self.paper_iterations) is not int or self.paper_iterations < 1:
+            raise ProblemError(f"{self.name}: paper_iterations must be a whole number from 1")
         for one, other in (("dynamics", "implicit_dynamics"), ("step_loss", "plan_loss")):
             if (getattr(self, one) is None) == (getattr(self, other) is None):
                 raise ProblemError(f"{self.name}: give exactly one of {one} and {other}")
@@ -166,9 +190,19 @@ class ProblemSpec:
 
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise ProblemError(f"a seed is a whole number from 0 up, not {seed!r}")
-        instance = self.sampler(np.random.default_rng(seed), self)
+        try:
+            instance = self.sampler(np.random.default_rng(seed), self)
+        except Exception as error:
+            raise ProblemError(f"{self.name}: the sampler failed: {describe(error)}") from error
         check_instance(self, instance)
         return instance
+
+
+def check_name(name: str) -> None:
+    if not (isinstance(name, str) and re.fullmatch(r"(?!.*\.py$)[a-z0-9][a-z0-9._-]{0,63}", name)):
+        raise ProblemError(
+            f"{name!r} cannot name a problem: use up to 64 lower-case letters, digits, '-' and '_'"
+        )
 
 
 def probe_loss(controls: Array) -> Array:
@@ -181,6 +215,8 @@ def probe_loss(controls: Array) -> Array:
 
 def _float64(name: str, value: Any) -> np.ndarray:
     try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError(f"it is {value!r}")
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ProblemError(f"{name} must be an array of real numbers: {error}") from error

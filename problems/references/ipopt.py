@@ -1,0 +1,62 @@
+"""A transcription handed to IPOPT, with exact second derivatives."""
+
+import casadi
+import numpy as np
+
+from .transcription import Case, Transcription
+
+MAX_EXPANDED_OPERATIONS = 100_000
+OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-10,
+    "max_iter": 1000,
+    "bound_relax_factor": 0.0,
+}
+
+
+class Ipopt:
+    def __init__(self, program: Transcription) -> None:
+        self.program, spec = program, program.spec
+        horizon = spec.horizon
+        later = casadi.MX.sym("x", spec.state_dim, horizon)
+        controls = casadi.MX.sym("u", spec.control_dim, horizon)
+        x0, time = casadi.MX.sym("x0", spec.state_dim), casadi.MX.sym("t")
+        data = casadi.MX.sym("p", program.stage.numel_in(4))
+        costs, defects, limits = program.stage.map("stages", "serial", horizon, [4], [])(
+            casadi.horzcat(x0, later[:, : horizon - 1]),
+            controls,
+            later,
+            time + casadi.DM(range(horizon)).T,
+            data,
+        )
+        final_cost, final_limits = program.final(later[:, -1], time + horizon, data)
+        nlp = {
+            "x": casadi.veccat(later, controls),
+            "p": casadi.vertcat(x0, time, data),
+            "f": casadi.sum2(costs) + final_cost,
+            "g": casadi.densify(casadi.veccat(defects, limits, final_limits)),
+        }
+        options = {
+            "ipopt": OPTIONS,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "expand": program.stage.n_instructions() * horizon < MAX_EXPANDED_OPERATIONS,
+        }
+        self._solver = casadi.nlpsol("reference", "ipopt", nlp, options)
+        self._variables = np.append(program.states[1:], program.controls)
+        self._multipliers = np.append(program.equalities, program.inequalities)
+
+    def solve(self, guess: np.ndarray, case: Case) -> np.ndarray:
+        """IPOPT's last iterate. Whether that is a solution is for the caller to verify."""
+        program, y = self.program, guess.copy()
+        result = self._solver(
+            x0=y[self._variables],
+            p=np.concatenate([y[program.states[0]], [case.time], case.data]),
+            lbg=np.where(program.mask(program.equalities), 0.0, -np.inf)[self._multipliers],
+            ubg=0.0,
+        )
+        y[self._variables] = result["x"].full().ravel()
+        y[self._multipliers] = result["lam_g"].full().ravel()
+        return y

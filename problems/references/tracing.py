@@ -1,0 +1,70 @@
+"""A problem's functions as CasADi expressions, and their evaluation on NumPy arrays."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ..sizes import ProblemError
+from ..spec import Instance, ProblemSpec
+from ..user_files import describe
+from .symbolic import Symbolic, lift
+
+
+class Trace:
+    """Symbols for one instance's `p` and for the time, and the spec's functions of them."""
+
+    def __init__(self, spec: ProblemSpec, instance: Instance) -> None:
+        self.spec, self.instance = spec, instance
+        self.p = {k: Symbolic.variable(k, value.shape) for k, value in instance.params(0).items()}
+        self.t = Symbolic.variable("t", ())
+        self.data = casadi.vertcat(*(symbol.flat for symbol in self.p.values()))
+        self.differentiated = casadi.vertcat(*(self.p[name].flat for name in instance.groups))
+
+    def call(self, name: str, *arguments: Any) -> casadi.SX:
+        """The spec's function of this name as a column; empty if the spec has none."""
+        if (function := getattr(self.spec, name)) is None:
+            return casadi.SX(0, 1)
+        try:
+            return lift(function(*arguments, self.p)).flat
+        except Exception as error:
+            raise ProblemError(
+                f"{self.spec.name}: the reference solver cannot trace {name}: {describe(error)}. "
+                "Use only operators and the functions of xp = array_namespace(x)"
+            ) from error
+
+    def member_data(self, index: int) -> np.ndarray:
+        return np.concatenate([value.ravel() for value in self.instance.params(index).values()])
+
+    def by_name(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Each member's gradient in `differentiated` as a dict, summed where data is shared."""
+        sizes = [self.p[name].size for name in self.instance.groups]
+        parts = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
+        gradient = {}
+        for name, part in zip(self.instance.groups, parts, strict=True):
+            own = part.reshape(len(rows), *self.p[name].shape)
+            gradient[name] = own if name in self.instance.per_instance else own.sum(axis=0)
+        return gradient
+
+
+class Mapped:
+    """A CasADi function over the rows of NumPy arrays, without CasADi's slow conversions.
+
+    The last input is common to all rows.
+    """
+
+    def __init__(self, inputs: list[casadi.SX], outputs: list[casadi.SX], rows: int = 1) -> None:
+        self.single = casadi.Function("f", inputs, [casadi.densify(out) for out in outputs])
+        self.function = self.single.map("rows", "serial", rows, [len(inputs) - 1], [])
+        self._shapes = [(rows, out.numel()) for out in outputs]
+        self._buffer, self._evaluate = self.function.buffer()
+
+    def __call__(self, *inputs: Any) -> list[np.ndarray]:
+        arrays = [np.ascontiguousarray(value, dtype=np.float64) for value in inputs]
+        results = [np.empty(shape) for shape in self._shapes]
+        for index, array in enumerate(arrays):
+            self._buffer.set_arg(index, array.data)
+        for index, result in enumerate(results):
+            self._buffer.set_res(index, result.data)
+        self._evaluate()
+        return results
