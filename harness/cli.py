@@ -11,8 +11,10 @@ COMMANDS: list[str] = [
     "run",
     "list",
     "train",
+    "check",
     "install",
     "new-adapter",
+    "new-problem",
 ]
 
 
