@@ -10,6 +10,8 @@ from .commands.common import user_errors
 COMMANDS: list[str] = [
     "run",
     "list",
+    "report",
+    "compare",
     "train",
     "check",
     "install",

@@ -1,6 +1,6 @@
 """The stored result format, and the tables, plots and pages made from it."""
 
-from .publish import print_summary, write_report
+from ._publish import print_summary, write_report
 from .results import Accuracy, Machine, Results, Row, Run, Sizes, merge
 from .storage import ResultsError, load, save
 

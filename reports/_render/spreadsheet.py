@@ -6,7 +6,7 @@ import json
 import re
 from typing import Any
 
-from .results import Accuracy, Results, Row, Sizes
+from ..results import Accuracy, Results, Row, Sizes
 
 _ACCURACY = [name for name in Accuracy.model_fields if name not in ("group_errors", "loss")]
 _DETAILS = [

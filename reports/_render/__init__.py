@@ -1,0 +1,1 @@
+"""One module for each output format. Each escapes all text for its format."""

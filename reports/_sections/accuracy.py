@@ -1,0 +1,156 @@
+"""Who is right: time against error, the agreement matrix, and the two protocols."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+from .. import _words as words
+from .._analysis.cases import OUTCOMES, Case, Entry, largest
+from .._analysis.survey import Survey
+from .._document import Block, Cell, Chart, Fold, Gallery, Paragraph, Section, Table
+from .._figures.curves import draw_trade_off
+from ..results import PASSES
+from .cells import EMPTY, error_cell, matrix, time_cell, tone_of, verdict_cell
+
+_MARKS = {
+    "correct": "",
+    "wrong_gradient": "wrong",
+    "wrong_solution": "wrong solution",
+    "not_converged": "unconverged",
+    "other_minimum": "other minimum",
+    "unchecked": "unchecked",
+}
+
+
+def trade_off(survey: Survey) -> Section:
+    def gallery(cases: Sequence[Case]) -> Gallery:
+        return Gallery(
+            [
+                Chart(
+                    f"error {case.label}",
+                    f"Backward time against gradient error on {case.label}",
+                    partial(draw_trade_off, case, survey.solvers),
+                )
+                for case in cases
+            ]
+        )
+
+    drawn = [
+        case
+        for case in survey.primary
+        if any(
+            e.timings["backward"] and e.worst("gradient_error") is not None for e in case.entries
+        )
+    ]
+    featured = [case for case in survey.featured if case in drawn]
+    blocks: list[Block] = []
+    if drawn:
+        text = (
+            "Down is more accurate and left is faster. The error is the relative 2-norm against an "
+            "independent reference, on the worst seed. Hollow marks are not ranked."
+        )
+        blocks += [Paragraph(text), gallery(featured)]
+    if others := [case for case in drawn if case not in featured]:
+        blocks.append(Fold("The other problems", [gallery(others)]))
+    return Section("Time against gradient error", "Error", blocks)
+
+
+def agreement(survey: Survey) -> Section:
+    note = (
+        "The gradient error on the worst seed. A figure with no word beside it is right, and so is one at another minimum, which is checked against the reference there. A dash "
+        "means that the solver was not run on the problem, or cannot express it."
+    )
+    cases = survey.cases or survey.sweep_points
+    blocks: list[Block] = [
+        *matrix("Agreement matrix", "agreement", cases, _agreement_cell, note, "mark"),
+        *_diagnoses(survey.cases + survey.sweep_points),
+    ]
+    return Section("Agreement with the reference", "Agreement", blocks)
+
+
+def _agreement_cell(entry: Entry) -> Cell:
+    if not entry.attempted:
+        return EMPTY
+    tone = tone_of(entry.outcome)
+    if entry.outcome not in _MARKS or entry.worst("gradient_error") is None:
+        return Cell(words.OUTCOME_NAMES[entry.outcome], tone=tone)
+    return Cell(words.error(entry.worst("gradient_error")), _MARKS[entry.outcome], tone)
+
+
+def _diagnoses(cases: Sequence[Case]) -> list[Table]:
+    found: dict[tuple[str, int, str], list[tuple[Case, Entry]]] = defaultdict(list)
+    for case in cases:
+        for entry in case.entries:
+            if entry.outcome in _MARKS and entry.outcome not in ("correct", "unchecked"):
+                key = entry.name, OUTCOMES.index(entry.outcome), entry.diagnosis
+                found[key].append((case, entry))
+    rows = []
+    for (solver, index, diagnosis), members in sorted(found.items()):
+        outcome = OUTCOMES[index]
+        declared = outcome == "wrong_gradient" and members[0][1].declared_inexact
+        rows.append(
+            [
+                Cell(solver),
+                Cell(words.OUTCOME_NAMES[outcome], "declared inexact" * declared, tone_of(outcome)),
+                Cell(
+                    diagnosis or ("unexplained" if outcome == "wrong_gradient" else words.MISSING)
+                ),
+                Cell(_group_errors([entry for _, entry in members])),
+                Cell(words.listing((case.label for case, _ in members), 6)),
+            ]
+        )
+    headings = ("Verdict", "Diagnosis", "Error of one solve, by parameter group", "Cases")
+    columns = [("Solver", "name"), *((heading, "prose") for heading in headings)]
+    note = (
+        "A gradient that disagrees is tested against references that make the known mistakes. "
+        "The diagnosis names the one that matches."
+    )
+    return [Table("Diagnoses", columns, rows, note, "diagnoses")] if rows else []
+
+
+def _group_errors(entries: Sequence[Entry]) -> str:
+    groups = defaultdict(list)
+    for row in (row for entry in entries for row in entry.finished):
+        for group, error in row.accuracy.group_errors.items():
+            groups[group].append(error)
+    errors = (f"{group} {words.error(largest(values))}" for group, values in groups.items())
+    return ", ".join(errors) or words.MISSING
+
+
+def protocols(survey: Survey) -> Section:
+    pairs = [(twin, case) for case in survey.cases if (twin := survey.converged_twin(case))]
+    # On a QP one iteration converges, so the protocols say the same thing twice.
+    differing = [pair for pair in pairs if _verdicts_differ(*pair)] or pairs[:1]
+    blocks: list[Block] = []
+    if pairs:
+        text = (
+            "The paper gives every solver a fixed number of iterations, so the accuracy reached "
+            "belongs beside the time. The converged protocol solves to one tolerance, where "
+            "gradients must agree. Times are forward / backward."
+        )
+        blocks += [Paragraph(text), *(_side_by_side(*pair) for pair in differing)]
+    if same := [_side_by_side(*pair) for pair in pairs if pair not in differing]:
+        blocks.append(Fold("Problems with the same verdicts under both protocols", same))
+    return Section("The two protocols side by side", "Protocols", blocks)
+
+
+def _verdicts_differ(converged: Case, paper: Case) -> bool:
+    twins = [(entry, converged.entry(entry.name)) for entry in paper.entries if entry.finished]
+    return any(twin and twin.finished and twin.outcome != entry.outcome for entry, twin in twins)
+
+
+def _side_by_side(converged: Case, paper: Case) -> Table:
+    def half(entry: Entry | None) -> list[Cell]:
+        if entry is None:
+            return [EMPTY] * 4
+        both = " / ".join(time_cell(entry, pass_).text for pass_ in PASSES)
+        time = Cell(both, f"seeds: {words.seeds(entry)}") if entry.finished else EMPTY
+        return [time, error_cell(entry), error_cell(entry, "residual"), verdict_cell(entry)]
+
+    names = sorted({entry.name for case in (converged, paper) for entry in case.attempted})
+    rows = [[Cell(n), *half(paper.entry(n)), *half(converged.entry(n))] for n in names]
+    columns = [("Solver", "name")]
+    for protocol in ("Paper", "Converged"):
+        columns += [(f"{protocol}: time", "number divided"), ("Gradient error", "number")]
+        columns += [("Residual", "number"), ("Verdict", "prose")]
+    return Table(converged.title, columns, rows, name=f"protocols {converged.title}")

@@ -1,0 +1,233 @@
+"""The opening: which solver is fastest among those that are right, and by how much."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+from .. import _words as words
+from .._analysis.cases import WRONG, Case, log_gap
+from .._analysis.speedups import BASELINE, SUBJECT, Speedup, find_speedups
+from .._analysis.survey import Survey
+from .._document import Block, Cell, Chart, Gallery, Paragraph, Section, Table
+from .._figures.bars import Bar, BarRow, draw_ratios
+from ..results import PASSES
+from .cells import EMPTY, by_protocol, ratio_cell, time_cell
+
+SHARING = {
+    True: "One factorisation serves the whole batch",
+    False: "Nothing shared: every instance is factorised",
+    None: "Other cases",
+}
+
+
+def section(survey: Survey) -> Section:
+    cases = survey.cases or survey.sweep_points
+    speedups = find_speedups(survey)
+    blocks: list[Block] = [Paragraph(lead(survey), lead=True)]
+    blocks += [Paragraph(text) for text in (_sharing(speedups), _caveats(survey, speedups)) if text]
+    if any(speedup.ratios for speedup in speedups):
+        blocks.append(_headline(survey, speedups))
+    if cases:
+        blocks.append(_winners(cases))
+    if speedups:
+        blocks.append(_speedup_table(speedups))
+    return Section("The fastest solver that is right", "Answer", blocks)
+
+
+def lead(survey: Survey) -> str:
+    cases = survey.cases or survey.sweep_points
+    if not cases:
+        studied = "These results hold a warm-start study, which ranks no solver."
+        return studied if survey.warm_starts else "No solver ran, so none is ranked."
+    wins = Counter(case.ranked[0].name for case in cases if case.ranked).most_common()
+    if not wins:
+        return "No solver was shown to be right on every seed of a case, so none is ranked."
+    (best, won), *others = wins
+    where = f"in {won} of {len(cases)} cases"
+    if won == len(cases):
+        where = {1: f"on {cases[0].label}", 2: "in both cases"}.get(won, f"in all {won} cases")
+    text = f"{best} is the fastest solver with a right answer {where}"
+    text += "".join(f", {name} in {amount}" for name, amount in others) + "."
+    if ties := sum(map(_too_close, cases)):
+        text += f" In {words.count(ties, 'case')} the lead is within the noise."
+    for reason, amount in Counter(_why_unranked(c) for c in cases if not c.ranked).items():
+        text += f" In {words.count(amount, 'case')} {reason}."
+    return text
+
+
+def _why_unranked(case: Case) -> str:
+    outcomes = {entry.outcome for entry in case.attempted}
+    if case.place.protocol == "paper" and "not_converged" in outcomes:
+        return "no solver converged within the paper's iteration budget"
+    return "no solver was shown to be right on every seed"
+
+
+def _too_close(case: Case) -> bool:
+    gaps = [case.behind_fastest(entry, case.deciding_pass) for entry in case.ranked[1:2]]
+    return any(gap and gap.tie for gap in gaps)
+
+
+def _sharing(speedups: Sequence[Speedup]) -> str:
+    """The gain with a shared factorisation and without one, always together."""
+    sound = [s for s in speedups if s.rival.name == BASELINE and s.both_right]
+    sound = [s for s in sound if "backward" in s.ratios]
+    sentences = []
+    for shared, problem, where in (
+        (True, "qp1", "where one factorisation is reused for the whole batch and episode"),
+        (False, "qp-varying", "where nothing can be shared"),
+    ):
+        if group := [s for s in sound if s.ours.shares_factorisation is shared]:
+            # A fixed problem stands for each kind, so that no best case is picked.
+            chosen = next((s for s in group if s.case.place.problem == problem), group[0])
+            figure = words.with_interval(chosen.ratios["backward"])
+            sentences.append(f"{figure} on {chosen.case.label}, {where}")
+    if not sentences:
+        return ""
+    text = f"Its speed-up over {BASELINE} in the backward pass is {', and '.join(sentences)}."
+    if all(speedup.ours.shares_factorisation for speedup in sound):
+        text += " These results have no such figure for a case that shares nothing, as qp-varying."
+    return text.replace("Its", f"{SUBJECT}'s", 1)
+
+
+def _caveats(survey: Survey, speedups: Sequence[Speedup]) -> str:
+    sentences = []
+    if lost := [speedup.case.label for speedup in speedups if speedup.lost]:
+        sentences.append(f"{SUBJECT} loses to another library on {words.listing(lost, 6)}.")
+    entries = [entry for case in survey.cases + survey.sweep_points for entry in case.entries]
+    if wrong := sorted({entry.name for entry in entries if entry.outcome in WRONG}):
+        sentences.append(
+            f"Wrong answers are never ranked; they came from {words.listing(wrong)}, "
+            "in the cases that the agreement matrix shows."
+        )
+    if len(survey.machines) > 1:
+        sentences.append(
+            f"The results come from {len(survey.machines)} machines. Each has cases of its own, "
+            "and no ratio or ranking crosses from one to another."
+        )
+    return " ".join(sentences)
+
+
+def _winners(cases: Sequence[Case]) -> Table:
+    columns = [
+        ("Problem", "name"),
+        ("Fastest right solver", "name"),
+        ("Forward", "number"),
+        ("Backward", "number"),
+        ("Nearest right rival", "name"),
+        ("Forward lead", "number"),
+        ("Backward lead", "number"),
+        ("Remarks", "prose"),
+    ]
+    rows = by_protocol(cases, _winner_row)
+    if not any(row[-1].text for row in rows if not isinstance(row, str)):
+        columns, rows = columns[:-1], [row if isinstance(row, str) else row[:-1] for row in rows]
+    note = (
+        "Ranked by the backward pass, which includes a forward pass. The rival is from another "
+        "library where there is one. Leads have 95% confidence intervals; † marks noisy timings."
+    )
+    return Table("The winner of each case", columns, rows, note, "winners")
+
+
+def _winner_row(case: Case) -> list[Cell]:
+    if not case.ranked:
+        return [Cell("none", tone="warn"), *[EMPTY] * 5, Cell(_why_unranked(case))]
+    best, *rest = case.ranked
+    rival = next((e for e in rest if e.library != best.library), rest[0] if rest else None)
+    remarks = []
+    if _too_close(case):
+        remarks.append(f"within the noise of {rest[0].name}")
+    if (forward := case.ranking("forward")) and forward[0] is not best:
+        remarks.append(f"{forward[0].name} has the fastest forward pass")
+    remarks += [
+        f"{entry.name} is faster, but not ranked: {words.outcome(entry)}"
+        for entry in case.attempted
+        if entry not in case.ranked
+        and entry.outcome not in WRONG
+        and (log_gap(entry, best, case.deciding_pass) or 0) < 0
+    ]
+    return [
+        Cell(best.name, tone="best"),
+        *(time_cell(best, pass_) for pass_ in PASSES),
+        Cell(rival.name) if rival else EMPTY,
+        *(ratio_cell(case.behind_fastest(rival, p) if rival else None) for p in PASSES),
+        Cell("; ".join(remarks)),
+    ]
+
+
+def _grouped(speedups: Sequence[Speedup]) -> list[Speedup | str]:
+    rows: list[Speedup | str] = []
+    for shared, heading in SHARING.items():
+        if group := [s for s in speedups if s.ours.shares_factorisation is shared]:
+            rows += [heading, *group]
+    return rows
+
+
+def _reservation(speedup: Speedup) -> str:
+    """Why a speed-up is missing, or rests on fewer seeds than were run."""
+    sides = speedup.ours, speedup.rival
+    reasons = [f"{side.name}: {words.outcome(side)}" for side in sides if not side.right]
+    if reasons and sides[0].outcome == sides[1].outcome and not speedup.both_right:
+        reasons = [f"both: {words.OUTCOME_NAMES[sides[0].outcome]}"]
+    if not reasons and not speedup.ratios:
+        return "too few rounds for an interval" if speedup.seeds else "no seed in common"
+    return "; ".join(reasons)
+
+
+def _speedup_table(speedups: Sequence[Speedup]) -> Table:
+    def row(speedup: Speedup) -> list[Cell]:
+        path = speedup.ours.setting("cpu_path")
+        return [
+            Cell(speedup.case.label, tone="bad" if speedup.lost else ""),
+            Cell(speedup.rival.name),
+            *(ratio_cell(speedup.ratios.get(pass_)) for pass_ in PASSES),
+            Cell(str(len(speedup.seeds))),
+            Cell(str(path)) if path else EMPTY,
+            Cell(_reservation(speedup)),
+        ]
+
+    columns = [
+        ("Problem", "name"),
+        ("Against", "name"),
+        ("Forward", "number"),
+        ("Backward", "number"),
+        ("Seeds", "number"),
+        ("CPU path", "name"),
+        ("Remarks", "prose"),
+    ]
+    note = (
+        f"The rival's time over {SUBJECT}'s, on the seeds where both were right. Where there is no "
+        "such seed but neither was wrong, as under a fixed budget, the remark says so. When the "
+        "matrices are the same for every instance and step, most of the gain comes from "
+        "factorising them once; expect the figures of the other group for any other model."
+    )
+    rows = [item if isinstance(item, str) else row(item) for item in _grouped(speedups)]
+    return Table(f"Speed-up of {SUBJECT}", columns, rows, note, "speedups")
+
+
+def _headline(survey: Survey, speedups: Sequence[Speedup]) -> Gallery:
+    rivals = {speedup.rival.name for speedup in speedups}
+    usual = BASELINE if BASELINE in rivals else min(rivals) if len(rivals) == 1 else ""
+
+    def row(speedup: Speedup) -> BarRow:
+        bars = {
+            pass_: Bar(r.value, words.with_interval(r), speedup.both_right, (r.low, r.high))
+            for pass_, r in speedup.ratios.items()
+        }
+        details = [
+            f"against {speedup.rival.name}" * (speedup.rival.name != usual),
+            "paper protocol" * (speedup.case.label != speedup.case.title),
+            words.count(len(speedup.seeds), "seed") * bool(bars),
+        ]
+        detail = " · ".join(filter(None, details))
+        return BarRow(speedup.case.title, detail, bars, _reservation(speedup))
+
+    rows = [item if isinstance(item, str) else row(item) for item in _grouped(speedups)]
+    title = f"Speed-up of {SUBJECT} over {usual or 'its nearest rival'}"
+    machines = [survey.machines[name] for name in {s.case.place.machine for s in speedups}]
+    hardware = f"{len(machines)} machines, each by itself"
+    if len(machines) == 1:
+        cores = words.count(machines[0].cores, "core") if machines[0].cores else ""
+        on_gpu = any(speedup.case.place.device != "cpu" for speedup in speedups)
+        hardware = ", ".join(filter(None, [machines[0].cpu, cores, on_gpu and machines[0].gpu]))
+    draw = partial(draw_ratios, title, hardware, rows)
+    return Gallery([Chart("headline", title, draw, partial(draw, narrow=True))])

@@ -1,0 +1,83 @@
+"""What each solver spent besides the timed rounds, and what did not run."""
+
+from collections import defaultdict
+
+from .. import _words as words
+from .._analysis.cases import OUTCOMES, Entry
+from .._analysis.survey import Survey
+from .._document import Cell, Paragraph, Section, Table
+from .cells import EMPTY, matrix, tone_of
+
+LONGEST_CAUSE = 600
+
+
+def costs(survey: Survey) -> Section:
+    def first_calls(entry: Entry) -> Cell:
+        backward, forward = entry.first_call("backward"), entry.first_call("forward")
+        if backward is None and forward is None:
+            return EMPTY
+        return Cell(words.seconds(backward), words.seconds(forward) if forward else "")
+
+    def memory(entry: Entry) -> Cell:
+        return Cell(words.memory(entry.peak_memory)) if entry.peak_memory else EMPTY
+
+    cases = survey.primary or survey.sweep_points
+    compiling = (
+        "The first backward call, and after it the first forward call. Each holds the tracing and "
+        "compilation, if the solver has any, and one run. Neither is part of any other time."
+    )
+    resident = "The largest resident size of the solver's process, with its libraries."
+    tables = [
+        *matrix("First call", "first-call", cases, first_calls, compiling),
+        *matrix("Peak memory", "memory", cases, memory, resident),
+    ]
+    return Section("Compile time and memory", "Memory", tables)
+
+
+def iterations(survey: Survey) -> Section:
+    def counts(entry: Entry) -> Cell:
+        outer, inner = entry.mean("iterations"), entry.mean("linear_iterations")
+        if outer is None and not inner:
+            return EMPTY
+        text = words.MISSING if outer is None else f"{outer:.1f}".removesuffix(".0")
+        return Cell(text, f"{words.number(inner)} PCG" if inner else "")
+
+    note = "The mean over all solves, as each solver counts them. PCG counts are for a whole solve."
+    cases = survey.cases or survey.sweep_points
+    tables = matrix("Outer and PCG iterations of one solve", "iterations", cases, counts, note)
+    return Section("Iterations", "Iterations", tables)
+
+
+def failure_rows(survey: Survey) -> list[list[Cell]]:
+    """Solvers, status, cause and cases. Solvers that fail alike share a row."""
+    cases: dict[tuple[int, str, str], dict[str, None]] = defaultdict(dict)
+    for case in survey.all_cases:
+        for entry in case.entries:
+            for row in entry.rows:
+                if row.status != "ok":
+                    limit = (
+                        f"passed the limit of {row.time_limit_s:g} s" if row.time_limit_s else ""
+                    )
+                    cause = row.cause or limit or "no cause was recorded"
+                    cases[OUTCOMES.index(row.status), entry.name, cause][case.label] = None
+    solvers = defaultdict(list)
+    for (index, solver, cause), labels in sorted(cases.items()):
+        solvers[OUTCOMES[index], cause, words.listing(labels, 6)].append(solver)
+    return [
+        [
+            Cell(words.listing(names)),
+            Cell(words.OUTCOME_NAMES[status], tone=tone_of(status)),
+            Cell(words.shortened(cause.strip(), LONGEST_CAUSE)),
+            Cell(labels),
+        ]
+        for (status, cause, labels), names in solvers.items()
+    ]
+
+
+def failures(survey: Survey) -> Section:
+    rows = failure_rows(survey)
+    columns = [("Solver", "prose"), ("Status", "name"), ("Cause", "code"), ("Cases", "prose")]
+    note = "A time-out has no time, and none is estimated. results.csv has each cause in full."
+    table = Table("", columns, rows, note)
+    blocks = [table if rows else Paragraph("Every case ran to its end.")]
+    return Section("Failures and their causes", "Failures", blocks if survey.all_cases else [])

@@ -1,0 +1,106 @@
+"""What it takes to repeat the results: hardware, versions, settings, commands and method."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from .. import _words as words
+from .._analysis.estimates import ENOUGH, NOISY_SPREAD
+from .._analysis.survey import Survey
+from .._document import Block, Cell, Paragraph, Section, Table
+from ..results import Machine
+
+
+def describe_machine(machine: Machine) -> str:
+    cores = words.count(machine.cores, "core") if machine.cores else ""
+    return ", ".join(filter(None, [machine.cpu, cores, machine.gpu]))
+
+
+def section(survey: Survey) -> Section:
+    tables = [_machines(survey), _commands(survey), _versions(survey), _solvers(survey)]
+    blocks: list[Block] = [table for table in tables if table.rows]
+    return Section("Hardware, versions and settings", "Set-up", blocks)
+
+
+def _settings(records: Iterable[Mapping[str, Any]]) -> str:
+    """Every value that each setting took, such as "max_iterations=1 or 500"."""
+    values: dict[str, dict[str, None]] = defaultdict(dict)
+    for record in records:
+        for name, value in record.items():
+            values[name][value if isinstance(value, str) else json.dumps(value)] = None
+    return ", ".join(f"{name}={' or '.join(taken)}" for name, taken in values.items())
+
+
+def _machines(survey: Survey) -> Table:
+    runs = survey.results.runs.values()
+    rows = [
+        [
+            Cell(name),
+            Cell(machine.cpu, words.count(machine.cores, "core") if machine.cores else ""),
+            Cell(words.memory(machine.memory_bytes)),
+            Cell(machine.gpu or "none"),
+            Cell(machine.system),
+            Cell(_settings(run.machine.threads for run in runs if run.machine.id == name)),
+        ]
+        for name, machine in survey.machines.items()
+    ]
+    columns = [("Machine", "name"), ("Processor", "prose"), ("Memory", "number"), ("GPU", "name")]
+    return Table("Hardware", [*columns, ("System", "prose"), ("Threads", "code")], rows)
+
+
+def _commands(survey: Survey) -> Table:
+    rows = [
+        [
+            Cell(run.started),
+            Cell(run.machine.id),
+            Cell(run.command),
+            Cell(_settings([run.settings])),
+        ]
+        for run in sorted(survey.results.runs.values(), key=lambda run: run.started)
+    ]
+    columns = [("Started", "name"), ("Machine", "name"), ("Command", "code"), ("Settings", "code")]
+    return Table("Commands", columns, rows)
+
+
+def _versions(survey: Survey) -> Table:
+    rows = []
+    for name in survey.machines:
+        versions = [run.versions for run in survey.results.runs.values() if run.machine.id == name]
+        if text := _settings(versions):
+            rows.append([Cell(name), Cell(text)])
+    return Table("Versions", [("Machine", "name"), ("Python and libraries", "code")], rows)
+
+
+def _solvers(survey: Survey) -> Table:
+    settings: dict[str, list[Mapping[str, Any]]] = defaultdict(list)
+    for row in survey.results.rows:
+        if row.settings and row.settings not in settings[row.solver]:
+            settings[row.solver].append(row.settings)
+    rows = []
+    for solver, records in sorted(settings.items()):
+        paths = sorted({str(record["cpu_path"]) for record in records if record.get("cpu_path")})
+        others = ({k: v for k, v in record.items() if k != "cpu_path"} for record in records)
+        path = " or ".join(paths) or words.MISSING
+        rows.append([Cell(solver), Cell(path), Cell(_settings(others))])
+    columns = [("Solver", "name"), ("CPU path", "name"), ("Settings", "code")]
+    note = "Where a setting depends on the case, results.json has the value for each."
+    return Table("Solver settings", columns, rows, note)
+
+
+def method() -> Section:
+    texts = [
+        "Every solver gets the same seeded instances. The forward pass computes the task's loss; "
+        "the backward pass computes the loss and its gradient. A time is the geometric mean over "
+        "the seeds of each seed's median round, without the first call.",
+        "A solver is right on a case if the harness's own checks passed on every seed that it ran. "
+        "Only such solvers are ranked.",
+        "Slow solvers may have fewer seeds than fast ones. A ratio uses only the seeds that both "
+        "ran, on one machine, so it can differ from the quotient of the two times shown. Its 95% "
+        f"confidence interval is Student's, on the logarithms of the seeds' ratios. Below {ENOUGH} "
+        "seeds it comes from the scatter of the rounds, and speaks for those seeds alone. One "
+        "round of one seed gives no interval, and so no ratio.",
+        f"A timing is noisy (†) if it has fewer than {ENOUGH} rounds in all, or if on the median "
+        f"seed the rounds' interquartile range is over {NOISY_SPREAD:.0%} of their median.",
+    ]
+    return Section("Method", "Method", [Paragraph(text) for text in texts])

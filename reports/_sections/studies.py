@@ -1,0 +1,143 @@
+"""Results that span cases: the performance profile, scaling curves and warm starts."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+from .. import _words as words
+from .._analysis.cases import Case, Entry, log_gap
+from .._analysis.estimates import ratio
+from .._analysis.studies import AXES, Sweep
+from .._analysis.survey import SIZE_NAMES, Survey, describe_sizes, labelled
+from .._document import Block, Cell, Chart, Fold, Gallery, Paragraph, Section, Table
+from .._figures.curves import draw_profile, draw_sweep
+from ..results import PASSES, Pass
+from .cells import EMPTY, error_cell, ratio_cell, time_cell, verdict_cell
+
+AXIS_NAMES = {"batch": "Batch size", "horizon": "Horizon", "state_dim": "State size"}
+
+
+def profile(survey: Survey) -> Section:
+    cases = survey.primary or survey.sweep_points
+    charts = [
+        Chart(
+            f"profile {pass_}",
+            f"Performance profile of the {pass_} pass",
+            partial(draw_profile, f"{pass_.capitalize()} pass", found, survey.solvers),
+        )
+        for pass_ in PASSES
+        if (found := slowdowns(cases, pass_))
+    ]
+    text = (
+        "Each curve gives the share of a solver's cases that it got right within a factor of the "
+        "fastest right solver's time. A wrong answer, an error or a time-out never counts. Not "
+        "every solver runs every case, so the legend gives each one's number of cases."
+    )
+    blocks: list[Block] = [Paragraph(text), Gallery(charts)] if charts else []
+    return Section("Performance profile", "Profile", blocks)
+
+
+def slowdowns(cases: Sequence[Case], pass_: Pass) -> dict[str, list[float]]:
+    """Each solver's time over the best right one's, case by case; infinite if it was not right."""
+    found = defaultdict(list)
+    for case in cases:
+        ranking = case.ranking(pass_)
+        for entry in case.attempted:
+            gap = log_gap(entry, ranking[0], pass_) if entry in ranking else math.inf
+            if gap is not None:
+                found[entry.name].append(math.exp(max(gap, 0.0)))
+    return dict(sorted(found.items())) if any(1.0 in values for values in found.values()) else {}
+
+
+def scaling(survey: Survey) -> Section:
+    blocks: list[Block] = []
+    for sweep in survey.sweeps:
+        points = [entry for curve in sweep.curves.values() for _, entry in curve]
+        if not any(entry.finished for entry in points):
+            continue
+        axis, first = AXIS_NAMES[sweep.axis], sweep.cases[0]
+        peers = [other.cases[0] for other in survey.sweeps]
+        peers = [Case(case.place._replace(sizes=None), ()) for case in peers]
+        problem = labelled(Case(first.place._replace(sizes=None), ()), peers).label
+        fixed = [name for name in SIZE_NAMES if name not in AXES[sweep.axis]]
+        title = f"{axis} on {problem}"
+        measures = [pass_ for pass_ in PASSES if any(entry.timings[pass_] for entry in points)]
+        charts = [
+            Chart(
+                f"scaling {problem} {axis} {measure}",
+                f"{title}: {measure}",
+                partial(draw_sweep, sweep, axis, measure, survey.solvers),
+            )
+            for measure in [*measures, *["memory"] * any(entry.peak_memory for entry in points)]
+        ]
+        caption = f"{title}, with {describe_sizes(first.place.sizes, fixed)}.{_gaps(sweep)}"
+        blocks += [Gallery(charts, caption), Fold(f"{title}: the figures", [_points(sweep, title)])]
+    if blocks:
+        text = (
+            "Both axes are logarithmic, and the dotted line grows in proportion to the size. "
+            "Hollow marks were not shown to be right. Memory is the peak of the whole process."
+        )
+        blocks.insert(0, Paragraph(text))
+    return Section("Scaling", "Scaling", blocks)
+
+
+def _gaps(sweep: Sweep) -> str:
+    text = ""
+    for name, curve in sweep.curves.items():
+        for status, verb in (("timeout", "timed out"), ("error", "failed")):
+            sizes = [str(size) for size, e in curve if any(r.status == status for r in e.rows)]
+            text += f" {name} {verb} at {words.listing(sizes)}." * bool(sizes)
+    return text
+
+
+def _points(sweep: Sweep, title: str) -> Table:
+    rows: list[Sequence[Cell] | str] = []
+    for name, curve in sweep.curves.items():
+        rows.append(name)
+        rows += [
+            [
+                Cell(f"{size:,}"),
+                *(time_cell(entry, pass_) for pass_ in PASSES),
+                Cell(words.memory(entry.peak_memory)),
+                error_cell(entry),
+                Cell(words.seeds(entry)),
+                verdict_cell(entry),
+            ]
+            for size, entry in curve
+        ]
+    numbers = ("Forward", "Backward", "Peak memory", "Gradient error", "Seeds")
+    columns = [(AXIS_NAMES[sweep.axis], "name"), *((n, "number") for n in numbers)]
+    return Table(title, [*columns, ("Verdict", "prose")], rows, name=f"scaling {title}")
+
+
+def warm_starts(survey: Survey) -> Section:
+    def row(start: str, entry: Entry, cold: Entry) -> list[Cell]:
+        gains = [ratio(cold.timings[pass_], entry.timings[pass_]) for pass_ in PASSES]
+        iterations = entry.mean("linear_iterations")
+        return [
+            Cell(start),
+            *(time_cell(entry, pass_) for pass_ in PASSES),
+            *(EMPTY if entry is cold else ratio_cell(gain) for gain in gains),
+            EMPTY if iterations is None else Cell(words.number(iterations)),
+            error_cell(entry),
+            Cell(words.seeds(entry)),
+        ]
+
+    numbers = ("Forward", "Backward", "Forward speed-up", "Backward speed-up", "PCG iterations")
+    columns = [("Start", "name"), *((n, "number") for n in (*numbers, "Gradient error", "Seeds"))]
+    note = (
+        "A speed-up is the cold time over the warm time, with its 95% confidence interval. "
+        "Iterations are the mean of one solve. A loose tolerance trades accuracy for time, so "
+        "these settings are not ranked against other solvers."
+    )
+    tables = []
+    for case, studies in survey.warm_starts.items():
+        rows: list[Sequence[Cell] | str] = []
+        for tolerance, cold, warm in studies:
+            rows.append(f"{cold.solver}, PCG tolerance {tolerance:.0e}".replace("e-0", "e-"))
+            rows.append(row("cold", cold, cold))
+            rows += [row(e.variant if len(warm) > 1 else "warm", e, cold) for e in warm]
+        sizes = describe_sizes(case.place.sizes)
+        tables.append(Table(case.label, columns, rows, note, f"warm-start {case.label}", sizes))
+    return Section("Warm starts", "Warm starts", tables)

@@ -1,0 +1,120 @@
+"""Each case's forward and backward times, with the accuracy beside them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from .. import _words as words
+from .._analysis.cases import ABSENT, Case, Entry
+from .._analysis.survey import Survey, describe_sizes
+from .._document import Block, Cell, Chart, Fold, Gallery, Paragraph, Section, Table
+from .._figures.bars import Bar, BarRow, draw_times
+from ..results import PASSES, Pass
+from .cells import EMPTY, PROTOCOL_NAMES, error_cell, time_cell, verdict_cell
+
+
+def section(survey: Survey) -> Section:
+    featured, primary = survey.featured, survey.primary
+    blocks: list[Block] = []
+    if survey.cases:
+        blocks.append(
+            Paragraph(
+                "Bars are on a log scale, with a line at each power of ten. Under each time is how "
+                "many times as long it is as the winner's, on the seeds that both ran, with its "
+                "95% confidence interval. Solvers without a rank are listed by name, with hatched "
+                "bars. Errors are those of the worst seed, and † marks noisy timings."
+            )
+        )
+    for case in featured:
+        blocks += [_table(case), _bars(case)]
+    for case in primary:
+        if case not in featured:
+            blocks.append(Fold(case.label, [_table(case), _bars(case)]))
+    if budgeted := [_table(case) for case in survey.cases if case not in primary]:
+        blocks.append(Fold("The same problems with the paper's fixed iteration budgets", budgeted))
+    return Section("Forward and backward time", "Times", blocks)
+
+
+def describe(case: Case) -> str:
+    sizes = describe_sizes(case.place.sizes)
+    protocol = PROTOCOL_NAMES[case.place.protocol]
+    return f"{sizes}. {protocol}." if sizes else f"{protocol}."
+
+
+def _decades(entries: Sequence[Entry]) -> tuple[int, int]:
+    """The powers of ten that enclose all times, with room for the shortest bar to show."""
+    logs = [math.log10(t.seconds) for entry in entries for t in entry.timings.values() if t]
+    return math.floor(min(logs, default=0) - 0.15), math.ceil(max(logs, default=0))
+
+
+def _table(case: Case) -> Table:
+    low, high = _decades(case.entries)
+
+    def timed(entry: Entry, pass_: Pass) -> Cell:
+        cell, timing = time_cell(entry, pass_), entry.timings[pass_]
+        if not timing:
+            return cell
+        behind = case.behind_fastest(entry, pass_)
+        return replace(
+            cell,
+            detail=f"{words.factor(behind.value)}×, {words.interval(behind)}" if behind else "",
+            tone="" if entry in case.ranked else "muted",
+            bar=(math.log10(timing.seconds) - low) / (high - low),
+        )
+
+    figures = {"Gradient error": "gradient_error"}
+    if case.constrained:
+        figures["Constraint violation"] = "violation"
+    if case.place.protocol == "paper":
+        figures["Residual"] = "residual"
+    rows = [
+        [
+            Cell(entry.name, tone="best" if entry in case.ranked[:1] else ""),
+            Cell(str(rank)) if entry in case.ranked else EMPTY,
+            *(timed(entry, pass_) for pass_ in PASSES),
+            *(error_cell(entry, figure) for figure in figures.values()),
+            Cell(words.seeds(entry)),
+            verdict_cell(entry),
+        ]
+        for rank, entry in enumerate(case.listed, 1)
+    ]
+    columns = [
+        ("Solver", "name"),
+        ("Rank", "number"),
+        *((pass_.capitalize(), pass_) for pass_ in PASSES),
+        *((heading, "number") for heading in (*figures, "Seeds")),
+        ("Verdict", "prose"),
+    ]
+    return Table(
+        case.label, columns, rows, _note(case), f"times {case.label}", describe(case), high - low
+    )
+
+
+def _note(case: Case) -> str:
+    sentences = []
+    if sharing := [entry.name for entry in case.listed if entry.shares_factorisation]:
+        sentences.append(f"One factorisation serves the whole batch in {words.listing(sharing)}.")
+    for status in ABSENT:
+        if names := [entry.name for entry in case.entries if entry.outcome == status]:
+            sentences.append(f"{status.capitalize()}: {words.listing(names)}.")
+    return " ".join(sentences)
+
+
+def _bars(case: Case) -> Gallery:
+    rows = [
+        BarRow(
+            entry.name,
+            f"{words.seeds(entry)} seed{'s' * (words.seeds(entry) != '1')}" * bool(entry.finished),
+            {
+                pass_: Bar(timing.seconds, words.time(timing), entry in case.ranked)
+                for pass_, timing in entry.timings.items()
+                if timing
+            },
+            "" if entry.right else words.outcome(entry),
+        )
+        for entry in case.listed
+    ]
+    draw = partial(draw_times, case.label, describe(case), rows, _decades(case.entries)[0])
+    description = f"Forward and backward time on {case.label}"
+    return Gallery([Chart(f"times {case.label}", description, draw, on_page=False)])
