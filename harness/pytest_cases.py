@@ -1,0 +1,165 @@
+"""The benchmark's cases as pytest tests, timed in this process by pytest-benchmark's own rules."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pytest
+
+from ..adapters import gpu_available
+from ..reports.results import PASSES, Pass, Results, Row
+from ..reports.storage import annotate_benchmark_json, extra_info, host_hash
+from .running.failures import Failure
+from .running.machine import describe_run
+from .running.privacy import command_line
+from .running.remote import no_gpu
+from .running.rows import Examination, Rows, fails, obstacle, outcome
+from .running.trial import Answer, Trial, answer_of
+from .suites import Case
+
+_PARAMETERS = ("problem", "protocol", "device", "solver", "seed", "pass_")
+
+
+def test_case(
+    benchmark: Any,
+    mpcbench: "Benchmark",
+    problem: str,
+    protocol: str,
+    device: str,
+    solver: str,
+    seed: int,
+    pass_: Pass,
+) -> None:
+    benchmark.group = f"{problem}, {protocol}, {device}: {pass_}"
+    row = mpcbench.run(benchmark, (problem, protocol, device, solver), seed, pass_)
+    if row.status in ("unavailable", "unsupported"):
+        pytest.skip(outcome(row))
+    if fails(row):
+        pytest.fail(outcome(row), pytrace=False)
+
+
+class _Cases(pytest.Module):
+    def _getobj(self) -> ModuleType:
+        # pytest would import this file again, outside its package.
+        return sys.modules[__name__]
+
+
+class Benchmark:
+    """The plug-in that `--benchmark` adds."""
+
+    def __init__(self, config: pytest.Config, suite: str, cases: Sequence[Case]) -> None:
+        # Plain labels, since pytest-benchmark stores a test's parameters and groups by them.
+        self._cases = {
+            (case.problem_label, case.settings.protocol, case.device, case.solver_label): case
+            for case in cases
+        }
+        command = command_line("pytest", config.invocation_params.args)
+        entries = (case.entry for case in cases)
+        self._name, self._run = describe_run(entries, command=command, suite=suite)
+        self._rows: list[tuple[Case, Row]] = []
+        self._current: _Measurement | None = None
+
+    @pytest.fixture(scope="session")
+    def mpcbench(self) -> Iterator["Benchmark"]:
+        yield self
+        self._current = None
+
+    def run(self, benchmark: Any, labels: Any, seed: int, pass_: Pass) -> Row:
+        case = self._cases[labels]
+        if self._current is None or self._current.case is not case:
+            self._current = _Measurement(case, Rows(case, self._name))
+        row = self._current.row(benchmark, seed, pass_)
+        self._rows.append((case, row))
+        if row.status == "ok":
+            benchmark.extra_info.update(extra_info(row))
+        return row
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_collection_modifyitems(self, session: pytest.Session, items: list[Any]) -> None:
+        # One node id wherever the package lies, so that --benchmark-compare finds earlier runs.
+        module = _Cases.from_parent(session, path=Path(__file__), nodeid="mpcbench")
+        items[:] = session.genitems(module)
+
+    def pytest_generate_tests(self, metafunc: pytest.Metafunc) -> None:
+        every = [
+            (*labels, seed, pass_)
+            for labels, case in self._cases.items()
+            for seed in case.seeds
+            for pass_ in PASSES
+        ]
+        metafunc.parametrize(_PARAMETERS, every)
+
+    def pytest_benchmark_update_machine_info(self, machine_info: dict[str, Any]) -> None:
+        machine_info["node"] = host_hash(machine_info.get("node", ""))
+
+    def pytest_benchmark_update_json(self, output_json: dict[str, Any]) -> None:
+        untimed = tuple(row for _, row in self._rows if row.status != "ok")
+        annotate_benchmark_json(output_json, Results(runs={self._name: self._run}, rows=untimed))
+
+    def pytest_terminal_summary(self, terminalreporter: Any) -> None:
+        last = {(case.key, row.seed): (case, row) for case, row in self._rows}
+        if last:
+            terminalreporter.section("gradient error against the reference")
+        for case, row in last.values():
+            error = row.accuracy.gradient_error
+            figure = "" if error is None else f"{error:.1e}, "
+            terminalreporter.line(f"{case}, seed {row.seed}: {figure}{outcome(row)}")
+
+
+class _Measurement:
+    """One case, kept from test to test so that it compiles once."""
+
+    def __init__(self, case: Case, rows: Rows) -> None:
+        self.case, self._rows = case, rows
+        self._trial: Trial | None = None
+        self._seed: int | None = None
+        self._first_calls: dict[Pass, float] = {}
+
+    def row(self, benchmark: Any, seed: int, pass_: Pass) -> Row:
+        blocked = obstacle(self.case, lambda name: None if gpu_available(name) else no_gpu(name))
+        try:
+            if blocked:
+                raise blocked
+            return self._timed_row(benchmark, seed, pass_)
+        except (Exception, SystemExit) as error:
+            benchmark.skipped = True  # or pytest-benchmark warns that it was never called
+            return self._rows.failed(seed, pass_, Failure.of(error))
+
+    def _timed_row(self, benchmark: Any, seed: int, pass_: Pass) -> Row:
+        case = self.case
+        trial = self._trial = self._trial or Trial(
+            case.entry, case.spec, case.settings, case.device
+        )
+        if seed != self._seed:
+            self._instance = case.spec.sample(seed)
+            trial.load(self._instance)
+            self._answers: dict[Pass, Answer] = {}
+            self._examination: Examination | None = None
+            self._seed = seed
+        first_call = self._first_call(trial, pass_)
+        self._answers[pass_] = answer_of(pass_, benchmark(trial.call(pass_)))
+        self._complete_answers(trial)
+        if self._examination is None:
+            self._examination = Examination(case.spec, self._instance, trial.plans)
+        findings = self._examination.findings(self._answers)
+        described = trial.describe()._asdict()
+        return self._rows.timed(seed, pass_, first_call_s=first_call, **described, **findings)
+
+    def _first_call(self, trial: Trial, pass_: Pass) -> float | None:
+        if pass_ not in self._first_calls:
+            self._first_calls[pass_] = trial.first_call(pass_)
+            self._first_seed = self._seed
+        return self._first_calls[pass_] if self._seed == self._first_seed else None
+
+    def _complete_answers(self, trial: Trial) -> None:
+        """A pass is ranked only if both are right, so the judge gets the other one's answer too."""
+        if "forward" not in self._answers:
+            self._answers["forward"] = Answer(self._answers["backward"].loss, None)
+        if "backward" not in self._answers:
+            try:
+                self._first_call(trial, "backward")
+                self._answers["backward"] = answer_of("backward", trial.call("backward")())
+            except Exception:
+                return  # the backward pass has a test of its own, which shows the error

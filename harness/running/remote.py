@@ -1,0 +1,71 @@
+"""The supervisor's side of a worker: requests, under the limits on time and memory."""
+
+from functools import cache
+from typing import Any
+
+from ..isolation import IsolatedProcess, ProcessFailed, TimedOut
+from ..suites import Case, Limits
+from .failures import Failure
+
+_WORKER = f"{__package__}.worker:serve"
+# Starting Python and importing a framework is not the solver's doing, so --timeout spares it.
+_START_UP_S = 300.0
+# Nothing that an earlier process compiled may shorten a first call.
+_NO_CACHES = {"DIFFMPC_CACHE_DIR": "{scratch}/diffmpc", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+_BY_DEVICE = {
+    "cpu": {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""},
+    # Otherwise JAX takes most of the GPU's memory, and leaves PyTorch too little.
+    "gpu": {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
+}
+
+
+class Worker:
+    """A request that is not answered raises `Failure`."""
+
+    def __init__(self, device: str, limits: Limits) -> None:
+        self._limits = limits
+        self._process = IsolatedProcess(_WORKER, _NO_CACHES | _BY_DEVICE[device], limits.max_memory)
+        self.alive = True
+
+    def start(self, case: Case) -> None:
+        solver = case.entry.name, case.adapter_files
+        task = case.problem, case.spec.sizes, case.settings, case.device
+        self.ask("start", *solver, *task, grace=_START_UP_S)
+
+    def ask(self, request: str, *arguments: Any, grace: float = 0.0) -> Any:
+        """`grace` is the time allowed on top of the limit."""
+        limit = self._limits.timeout
+        try:
+            self._process.send((request, arguments))
+            reply = self._process.receive(limit + grace)
+            if request == "peak_memory" and isinstance(reply, int):
+                self._process.check_memory(reply)  # polling can miss a short peak
+        except TimedOut:
+            self.close()
+            raise Failure("timeout", f"no answer within the limit of {limit:g} s", limit) from None
+        except ProcessFailed as error:
+            self.close()
+            raise Failure("error", str(error)) from None
+        if isinstance(reply, Failure):
+            raise reply
+        return reply
+
+    def close(self) -> None:
+        self.alive = False
+        self._process.close()
+
+
+@cache
+def why_no_gpu(framework: str) -> Failure | None:
+    """Only a framework can tell, and the supervisor must not hold the GPU, so a worker asks."""
+    worker = Worker("gpu", Limits(timeout=_START_UP_S))
+    try:
+        return None if worker.ask("has_gpu", framework) else no_gpu(framework)
+    except Failure as failure:
+        return failure.explained("looking for a GPU")
+    finally:
+        worker.close()
+
+
+def no_gpu(framework: str) -> Failure:
+    return Failure("unavailable", f"no GPU: this needs one, and a CUDA build of {framework}")

@@ -1,0 +1,109 @@
+"""The isolated side of a case. It does what the supervisor asks, and otherwise waits.
+
+Rounds are timed by pytest-benchmark's fixture, which serves one measurement. So the worker is a
+pytest session, and each of its tests answers requests until one of them has used the fixture.
+"""
+
+import contextlib
+import os
+import re
+import resource
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from ...adapters import Settings, get_adapter, gpu_available
+from ...problems import Instance, get_problem
+from ...reports.results import Pass
+from ..isolation import Channel
+from .failures import Failure
+from .trial import Answer, Trial, answer_of
+
+_PYTEST_ARGUMENTS = [
+    *("-p", "pytest_benchmark.plugin", "-p", "no:cacheprovider", "-p", "no:faulthandler"),
+    *("-p", "no:logging", "-p", "no:warnings", "-c", os.devnull, "--noconftest"),
+    *("--assert=plain", "--capture=no", "--no-header", "--quiet", "--quiet"),
+]
+
+
+class Requests:
+    """The supervisor names one of these methods, or one of `Trial`'s."""
+
+    benchmark: Any
+    trial: Trial
+
+    def has_gpu(self, framework: str) -> bool:
+        return gpu_available(framework)
+
+    def start(
+        self,
+        solver: str,
+        adapter_files: tuple[Path, ...],
+        problem: str,
+        sizes: dict[str, int],
+        settings: Settings,
+        device: str,
+    ) -> None:
+        entry = get_adapter(solver, adapter_files)
+        self.trial = Trial(entry, get_problem(problem, **sizes), settings, device)
+
+    def load(self, instance: Instance) -> None:
+        self.trial.load(instance)
+        # Forget the peak so far, which holds the copies made while receiving the instance.
+        with contextlib.suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")
+
+    def rounds(self, pass_: Pass, count: int) -> tuple[list[float], Answer]:
+        benchmark, self.benchmark = self.benchmark, None
+        returned = benchmark.pedantic(self.trial.call(pass_), rounds=count)
+        return list(benchmark.stats.stats.data), answer_of(pass_, returned)
+
+    def peak_memory(self) -> int:
+        with contextlib.suppress(OSError):
+            if peak := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+                return int(peak[1]) * 1024
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+class _Session:
+    """A pytest plug-in whose run is an endless series of tests."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel, self._requests = channel, Requests()
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtestloop(self, session: pytest.Session) -> None:
+        def turn(benchmark: Any) -> None:
+            self._requests.benchmark = benchmark
+            while self._requests.benchmark is not None:
+                self._answer(*self._channel.receive())
+
+        while not session.testsfailed:
+            test = pytest.Function.from_parent(session, name="turn", callobj=turn)
+            session.config.hook.pytest_runtest_protocol(item=test, nextitem=None)
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_report_teststatus(self) -> tuple[str, str, str]:
+        return "", "", ""  # progress dots would pass for a crashed solver's last words
+
+    def _answer(self, name: str, arguments: tuple[Any, ...]) -> None:
+        try:
+            owner = self._requests if hasattr(Requests, name) else self._requests.trial
+            reply = getattr(owner, name)(*arguments)
+        except BaseException as error:  # a solver may call sys.exit
+            reply = Failure.of(error)
+        self._channel.send(reply)
+
+
+def serve(channel: Channel) -> None:
+    # The user's pytest settings are meant for their own tests.
+    for name in [name for name in os.environ if name.startswith("PYTEST_")]:
+        del os.environ[name]
+    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+    empty = tempfile.mkdtemp()
+    arguments = [*_PYTEST_ARGUMENTS, f"--rootdir={empty}", f"--benchmark-storage={empty}", empty]
+    pytest.main(arguments, plugins=[_Session(channel)])

@@ -1,0 +1,226 @@
+"""From a suite and the command line's choices to the list of cases."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ...adapters import Entry, Settings, get_adapter, list_adapters
+from ...adapters._adapter import DEVICES
+from ...adapters._settings import PROTOCOLS
+from ...problems import ProblemSpec, get_problem
+from . import values
+from .document import Place
+from .schema import Group, Suite, Written
+
+MAX_CASES = 10_000
+_PROTOCOL_SETTINGS = ("iterations", "tolerance")  # every solver takes these
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The command line's changes to a suite. What is left empty stays as the suite has it."""
+
+    problems: Sequence[str] = ()
+    solvers: Sequence[str] = ()
+    protocols: Sequence[str] = ()
+    devices: Sequence[str] = ()
+    seeds: int | None = None
+    adapter_files: Sequence[Path] = ()
+
+
+@dataclass(frozen=True)
+class Case:
+    """One solver on one problem: what one process measures, seed after seed."""
+
+    problem: str  # a name or a file, by which another process can find the problem
+    spec: ProblemSpec
+    entry: Entry
+    adapter_files: tuple[Path, ...]
+    settings: Settings
+    device: str
+    variant: str
+    seeds: tuple[int, ...]
+    inexact: bool  # the suite declares that its settings spoil the gradient
+    problem_label: str  # the name, with any sizes that are not the usual ones
+
+    @property
+    def comparison(self) -> tuple[Hashable, ...]:
+        """What the cases that are compared with one another have in common."""
+        return self.spec.name, *self.spec.sizes.values(), self.settings.protocol
+
+    @property
+    def key(self) -> tuple[Hashable, ...]:
+        return *self.comparison, self.device, self.entry.name, self.variant
+
+    @property
+    def solver_label(self) -> str:
+        return f"{self.entry.name} ({self.variant})" if self.variant else self.entry.name
+
+    def __str__(self) -> str:
+        return f"{self.problem_label}, {self.settings.protocol}, {self.device}: {self.solver_label}"
+
+
+def select_cases(suite: Suite, selection: Selection) -> list[Case]:
+    """Every name, size and setting is checked here, before anything runs."""
+    expander = _Expander(suite, selection)
+    cases: dict[Hashable, Case] = {}
+    for place, case in expander.cases():
+        first = cases.setdefault(case.key, case)
+        if first.settings != case.settings:
+            raise place.error(f"{case} is there twice, with other settings; give each a `variant`")
+        if first.problem != case.problem:
+            raise ValueError(f"{first.problem} and {case.problem} are both {case.spec.name!r}")
+        cases[case.key] = replace(first, seeds=tuple(dict.fromkeys(first.seeds + case.seeds)))
+        if len(cases) > MAX_CASES:
+            raise place.error(f"the suite is over the limit of {MAX_CASES:,} cases")
+    if not cases:
+        raise ValueError(
+            f"the suite {suite.name} has no case for this choice; name problems with --problem"
+        )
+    return list(cases.values())
+
+
+def take_shard(cases: Sequence[Case], index: int, count: int) -> list[Case]:
+    """Shard `index` of `count`, from 1. Solvers that are compared stay on one machine."""
+    # Splitting a case's seeds repeats its compilation, so it is done only to fill idle shards.
+    by_seed = len({case.comparison for case in cases}) < count
+    units: dict[Hashable, int] = {}
+
+    def shard_of(case: Case, seed: int) -> int:
+        return units.setdefault((case.comparison, by_seed and seed), len(units)) % count + 1
+
+    parts = (
+        replace(case, seeds=tuple(seed for seed in case.seeds if shard_of(case, seed) == index))
+        for case in cases
+    )
+    return [case for case in parts if case.seeds]
+
+
+class _Expander:
+    def __init__(self, suite: Suite, selection: Selection) -> None:
+        self._suite = suite
+        files = [suite.folder / written.value for written in suite.adapters]
+        for file, written in zip(files, suite.adapters, strict=True):
+            if not file.is_file():
+                raise written.place.error(f"there is no adapter file at {file}")
+        self._files = (*selection.adapter_files, *files)
+        self._entries = {name.lower(): entry for name, entry in list_adapters(self._files).items()}
+        self._specs: dict[str, ProblemSpec] = {}
+        self._named_problems = [self._problem(name, Path()) for name in selection.problems]
+        self._named_solvers = [self._solver(name) for name in selection.solvers]
+        changes: dict[str, Any] = {
+            "protocols": [values.choice("protocol", p, PROTOCOLS) for p in selection.protocols],
+            "devices": [values.choice("device", device, DEVICES) for device in selection.devices],
+            "seeds": selection.seeds is not None and values.seeds(selection.seeds),
+        }
+        self._changes = {name: value for name, value in changes.items() if value}
+
+    def cases(self) -> Iterator[tuple[Place, Case]]:
+        top = self._suite.top
+        problems, solvers = self._listed(top)
+        problems = self._named_problems or problems
+        solvers = self._named_solvers or solvers or list(self._entries.values())
+        covered = set()
+        for group in self._suite.groups:
+            own_problems, own_solvers = self._listed(group)
+            chosen = [
+                entry
+                for entry in own_solvers or solvers
+                if (not self._named_solvers or entry in self._named_solvers)
+                and group.framework in (None, entry.adapter and entry.adapter.framework)
+            ]
+            for problem in own_problems or problems:
+                if not self._named_problems or problem in self._named_problems:
+                    covered |= {(problem, entry.name) for entry in chosen}
+                    yield from self._product(group, problem, chosen)
+        # A problem that was asked for by name runs even where the suite leaves it out.
+        for problem in self._named_problems:
+            rest = [entry for entry in solvers if (problem, entry.name) not in covered]
+            yield from self._product(top, problem, rest)
+
+    def _listed(self, group: Group) -> tuple[list[str], list[Entry]]:
+        problems, solvers = [], []
+        for written in group.problems:
+            with written.place.blamed():
+                problems.append(self._problem(written.value, self._suite.folder))
+        for written in group.solvers:
+            with written.place.blamed():
+                solvers.append(self._solver(written.value))
+        return problems, solvers
+
+    def _problem(self, name: str, folder: Path) -> str:
+        is_file = name.lower().endswith(".py")
+        problem = str((folder / name).resolve()) if is_file else name.strip().lower()
+        if problem not in self._specs:
+            self._specs[problem] = get_problem(problem)
+        return problem
+
+    def _solver(self, name: str) -> Entry:
+        return self._entries.get(name.strip().lower()) or get_adapter(name, self._files)
+
+    def _product(
+        self, group: Group, problem: str, solvers: list[Entry]
+    ) -> Iterator[tuple[Place, Case]]:
+        group, usual = replace(group, **self._changes), self._specs[problem]
+        if math.prod(map(len, [*group.sizes.values(), *group.settings.values()])) > MAX_CASES:
+            raise group.place.error(f"these lists make over the limit of {MAX_CASES:,} cases")
+        for sizes in _combinations(group.sizes):
+            spec = _resized(usual, sizes)
+            unusual = [f"{k}={size}" for k, size in spec.sizes.items() if size != usual.sizes[k]]
+            for protocol, device, entry, chosen in itertools.product(
+                group.protocols, group.devices, solvers, _combinations(group.settings)
+            ):
+                case = Case(
+                    problem=problem,
+                    spec=spec,
+                    entry=entry,
+                    adapter_files=self._files,
+                    settings=_settings(entry, protocol, chosen),
+                    device=device,
+                    variant=_variant(group, chosen),
+                    seeds=group.seeds,
+                    inexact=group.inexact,
+                    problem_label=" ".join([spec.name, *unusual]),
+                )
+                yield group.place, case
+
+
+def _combinations(sweeps: Mapping[str, tuple[Written, ...]]) -> list[dict[str, Written]]:
+    return [dict(zip(sweeps, each, strict=True)) for each in itertools.product(*sweeps.values())]
+
+
+def _resized(spec: ProblemSpec, sizes: Mapping[str, Written]) -> ProblemSpec:
+    try:
+        return spec.resized(**{name: written.value for name, written in sizes.items()})
+    except ValueError as error:
+        at_fault = [written for name, written in sizes.items() if name in str(error)]
+        raise (at_fault or [*sizes.values()])[0].place.error(str(error)) from None
+
+
+def _settings(entry: Entry, protocol: Any, chosen: Mapping[str, Written]) -> Settings:
+    settings = Settings(protocol)
+    if entry.adapter is None:
+        return settings  # its rows will say why it did not load
+    known = [*_PROTOCOL_SETTINGS, *entry.adapter.resolve_options({})]
+    for key, written in chosen.items():
+        with written.place.blamed():
+            name = values.choice(f"setting of {entry.name}", key, known)
+            if name in _PROTOCOL_SETTINGS:
+                settings = replace(settings, **{name: written.value})
+            else:
+                settings = replace(settings, overrides={**settings.overrides, name: written.value})
+                entry.adapter.resolve_options(settings.overrides)
+    return settings
+
+
+def _variant(group: Group, chosen: Mapping[str, Written]) -> str:
+    """The group's own label, followed by the settings that it does not account for."""
+    shown = [
+        f"{name.replace('-', '_')}={written.value}".lower()
+        for name, written in chosen.items()
+        if not group.variant or len(group.settings[name]) > 1
+    ]
+    return ", ".join(filter(None, [group.variant, *shown]))

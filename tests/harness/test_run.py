@@ -1,0 +1,131 @@
+import csv
+import platform
+import subprocess
+import sys
+
+import pytest
+
+from mpcbench.harness.running.machine import this_machine
+from mpcbench.harness.running.measure import rounds_for
+from mpcbench.harness.running.privacy import command_line, scrub
+from mpcbench.reports import load
+
+
+def test_a_run_times_judges_and_reports(bench_with_reports):
+    bench = bench_with_reports
+    result = bench.run("right honestly-blind missing refuses", "--seeds", "2")
+
+    assert result.exit_code == 0, result.output
+    assert bench.builds() == ["right", "honestly-blind"]  # one process serves both seeds
+    with open("out/results.csv", encoding="utf-8-sig") as file:
+        table = {(r["solver"], r["pass"], r["seed"]): r for r in csv.DictReader(file)}
+    assert len(table) == 4 * 2 * 2
+    assert float(table["right", "backward", "1"]["gradient_error"]) < 1e-10
+    assert float(table["right", "forward", "1"]["median_s"]) > 0
+    assert float(table["honestly-blind", "backward", "0"]["gradient_error"]) > 0.1
+    assert table["missing", "forward", "0"]["status"] == "unavailable"
+    assert table["refuses", "backward", "1"]["status"] == "unsupported"
+    assert "pip install no_such_solver" in result.output
+    assert all((bench.folder / "out" / name).exists() for name in ("report.md", "report.html"))
+
+    for row in bench.rows("right"):
+        assert (row.first_call_s is not None) == (row.seed == 0)
+        assert (row.peak_memory_bytes is not None) == (row.seed == 0)
+        assert row.settings["cache"] == "diffmpc"  # a folder of its own, without its path
+    assert bench.rows("right")[0].peak_memory_bytes > 50 * 2**20
+    (run,) = load("out").runs.values()
+    assert {"python", "jax", "pytest-benchmark"} <= set(run.versions)
+    assert run.machine.cores >= 1 and run.suite == "tiny"
+
+
+@pytest.mark.parametrize(
+    ("solver", "verdict"), [("zero", "wrong_solution"), ("blind", "wrong_gradient")]
+)
+def test_a_wrong_answer_fails_the_run_each_time(bench, solver, verdict):
+    assert [bench.run(solver).exit_code, bench.run(solver).exit_code] == [1, 1]
+    assert {row.accuracy.verdict for row in bench.rows()} == {verdict}
+    assert bench.builds() == [solver]
+
+
+def test_an_error_is_shown_both_times_and_the_others_finish(bench):
+    for expected_builds in (["raises", "right"], ["raises"]):
+        result = bench.run("raises right")
+        assert result.exit_code == 1
+        assert "RuntimeError: no licence" in result.output
+        assert bench.builds() == expected_builds
+        assert [row.status for row in bench.rows("raises")] == ["error", "error"]
+        assert [row.accuracy.verdict for row in bench.rows("right")] == ["correct", "correct"]
+    stored = (bench.folder / "out" / "results.json").read_text()
+    assert "no licence in ./keys or solver.txt" in stored
+    assert str(bench.folder) not in stored
+
+
+def test_deferred_work_is_timed_and_the_first_call_is_apart(bench):
+    assert bench.run("defers", "--budget", "0.5").exit_code == 0
+    forward, backward = bench.rows()
+    assert min(forward.times_s + backward.times_s) >= 2 * 0.02  # two steps
+    assert forward.first_call_s >= 0.5 + 2 * 0.02
+    assert forward.first_call_s not in forward.times_s
+
+
+@pytest.mark.skipif(this_machine().gpu is not None, reason="there is a GPU")
+def test_without_a_gpu_nothing_runs_under_its_label(bench):
+    assert bench.run("right also-right", "--device", "GPU").exit_code == 0
+    assert {(row.device, row.status) for row in bench.rows()} == {("gpu", "unavailable")}
+    assert bench.builds() == []
+
+
+@pytest.mark.parametrize(
+    ("round_s", "seeds", "budget", "rounds"),
+    [(0.001, 1, 60, 20), (0.02, 10, 60, 10), (1, 1, 60, 5), (0.5, 10, 60, 3), (100, 10, 60, 1)],
+)
+def test_rounds_follow_the_budget(round_s, seeds, budget, rounds):
+    assert rounds_for(round_s, seeds, budget) == rounds
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--solver", "rihgt"], "'right'"),
+        (["--problem", "qp-smal"], "'qp-small'"),
+        (["--suite", "papre"], "'paper'"),
+        (["--suite", "absent.toml"], "no suite file"),
+        (["--device", "tpu"], "unknown device"),
+        (["--protocol", "converge"], "'converged'"),
+        (["--seeds", "0"], "from 1 to 1,000"),
+        (["--seeds", "1000000000000"], "from 1 to 1,000"),
+        (["--timeout", "nan"], "--timeout"),
+        (["--budget", "-1"], "--budget"),
+        (["--max-memory", "lots"], "512M"),
+        (["--shard", "0/2"], "K from 1 to N"),
+        (["--out", "tiny.toml"], "is a file"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(bench, options, message):
+    result = bench.run("right", *options)
+    assert result.exit_code == 2
+    assert message in result.output
+    assert not (bench.folder / "out").exists()
+
+
+def test_stored_text_has_no_path_or_host(bench, monkeypatch):
+    monkeypatch.setattr(platform, "node", lambda: "node-17")
+    assert scrub("/usr/lib/x/solver.py, line 3 on node-17") == "solver.py, line 3 on HOST"
+    for kept in ("https://github.com/google/trajax", "</b></i>", "a/b/c", "1/2 /nowhere/x"):
+        assert scrub(kept) == kept
+    arguments = ["--out", str(bench.folder / "a b"), "--adapter=/usr/x/mine.py", "--shard", "1/2"]
+    assert command_line("run", arguments) == "run --out 'a b' --adapter=mine.py --shard 1/2"
+
+
+def test_listing_imports_no_framework(bench):
+    script = """
+import sys
+from mpcbench.harness.cli import build_app
+build_app()(["list", "--adapter", "fake_solvers.py"], standalone_mode=False)
+assert not {"jax", "torch"} & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    lines = {line.split()[0]: line for line in done.stdout.splitlines() if line[:1].strip()}
+    assert {"diffmpc", "qp1", "warm-start", "cpu", "gpu"} <= set(lines)
+    assert "unavailable" in lines["missing"]
