@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from ._adapter import Plan, Solver
 from ._model import Model
 from ._settings import Budget
+from ._torch_batching import BatchedDynamics
 from ._torch_tables import TABLES, window, with_tables
 
 
@@ -37,17 +38,16 @@ class Controller(MPC):
 class Dynamics(torch.nn.Module):
     """Nonlinear dynamics. The library passes no time, but always visits the stages in order."""
 
-    def __init__(self, model: Model, params: Any, batch: int) -> None:
+    def __init__(self, model: Model, step: BatchedDynamics, params: Any, batch: int) -> None:
         super().__init__()
-        self.model, self.params, self.batch = model, params, batch
+        self.model, self.step, self.params, self.batch = model, step, params, batch
         self.clock = itertools.cycle(range(model.horizon))
         self.axes = (0, 0, None, model.batch_axes(params))
 
     def forward(self, x: Any, u: Any) -> Any:
-        step = vmap(self.model.dynamics, self.axes)
         if len(x) == self.batch:
-            return step(x, u, next(self.clock), self.params)
-        return self._at_all_stages(step, x, u).flatten(0, 1)
+            return self.step(x.detach(), u.detach(), next(self.clock), self.params)
+        return self._at_all_stages(vmap(self.model.dynamics, self.axes), x, u).flatten(0, 1)
 
     def grad_input(self, x: Any, u: Any) -> list[Any]:
         jacobians = vmap(jacrev(self.model.dynamics, (0, 1)), self.axes)
@@ -79,7 +79,7 @@ class Translation:
     """The library plans a control for the last state too. Here it costs ½|u|², so it is zero."""
 
     def __init__(self, model: Model, budget: Budget) -> None:
-        self.model, self.budget = model, budget
+        self.model, self.budget, self.step = model, budget, BatchedDynamics(model)
         one_step = model.one_step_suffices
         self.chosen = {
             "lqr_iter": 1 if one_step else budget.iterations,
@@ -109,7 +109,10 @@ class Translation:
         tables = {k: v if k[0] in "FC" else s * v for k, v in tables.items()}
         x0, guess = s * x0, s * guess
         params = {name: value for name, value in params.items() if name != TABLES}
-        dynamics = LinDx(tables["F"], tables["f"]) if "F" in tables else None
+        if "F" in tables:
+            dynamics = LinDx(tables["F"], tables["f"])
+        else:
+            dynamics = Dynamics(model, self.step, params, batch)
         cost = self._quadratic_cost(tables) if "C" in tables else Cost(model, params)
         start = _with_last_stage(guess.transpose(0, 1), 0.0).contiguous()
         controller = Controller(
@@ -122,7 +125,7 @@ class Translation:
             **self._bounds(tables, start),
             **self.chosen,
         )
-        states, controls, costs = controller(x0, cost, dynamics or Dynamics(model, params, batch))
+        states, controls, costs = controller(x0, cost, dynamics)
         settled = model.one_step_suffices | (controller.last_step <= self.chosen["eps"])
         return Plan(
             states.transpose(0, 1) / s,

@@ -68,7 +68,7 @@ class Prepared(ABC):
         if not isinstance(solver, Solver):
             raise TypeError(f"{adapter.name}: build must return a Solver, not {solver!r}")
         self._model, self._solver = model, solver
-        self._warm = bool(budget.options["warm_start"])
+        self._warm = bool(solver.settings.get("warm_start", budget.options["warm_start"]))
         self.shares_factorisation = solver.shares_factorisation
         self.settings: dict[str, Any] = {
             "max_iterations": budget.iterations,

@@ -1,12 +1,8 @@
 """Finding adapters: built in, in `adapters/`, in given files, and behind entry points."""
 
-import codecs
-import hashlib
 import importlib
 import importlib.metadata
 import inspect
-import sys
-import traceback
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 from ..problems import ProblemSpec
+from ..problems.user_files import describe, run_file
 from ._adapter import Adapter, suggestion
 from ._packages import JAX, TORCH, Package
 
@@ -53,7 +50,7 @@ class Entry:
         try:
             reason = spec and self.adapter.why_unsupported(spec, device)
         except Exception as error:
-            return "error", _describe(error, self.source)
+            return "error", describe(error, self.source)
         return ("unsupported", reason) if reason else None
 
     def is_exact(self, spec: ProblemSpec | None = None) -> bool:
@@ -98,7 +95,7 @@ def _discover(files: list[Path]) -> Iterator[Entry]:
         yield from _entries(stem, Path(inspect.getfile(module)).resolve(), lambda m=module: m)
     for file in dict.fromkeys(file.resolve() for file in [*files, *_working_folder_files()]):
         if not _is_built_in(file):
-            yield from _entries(file.stem.replace("_", "-"), file, partial(_run_file, file))
+            yield from _entries(file.stem.replace("_", "-"), file, partial(run_file, file))
     for point in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP):
         yield from _entries(point.name, None, point.load)
 
@@ -121,20 +118,6 @@ def _is_built_in(file: Path) -> bool:
     return file.stem in BUILT_IN and file.with_name(Path(__file__).name).exists()
 
 
-def _run_file(file: Path) -> ModuleType:
-    """Run the file's present text. Unlike an import, this writes no bytecode and reads UTF-16."""
-    data = file.read_bytes()
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    if not is_utf16 and b"\0" in data:
-        raise ValueError("the file is not UTF-8 text; save it as UTF-8")
-    module = ModuleType(f"_mpcbench_adapter_{hashlib.sha256(bytes(file)).hexdigest()[:12]}")
-    module.__file__ = str(file)
-    sys.modules[module.__name__] = module  # dataclasses look their module up
-    source = data.decode("utf-16") if is_utf16 else data
-    exec(compile(source, str(file), "exec", dont_inherit=True), vars(module))
-    return module
-
-
 def _entries(fallback_name: str, source: Path | None, load: Callable[..., object]) -> list[Entry]:
     try:
         loaded = load()
@@ -143,7 +126,8 @@ def _entries(fallback_name: str, source: Path | None, load: Callable[..., object
         if not adapters:
             raise ValueError("it defines no mpcbench.adapters.Adapter at its top level")
     except (Exception, SystemExit) as error:
-        return [Entry(fallback_name, source, error=_describe(error, source or fallback_name))]
+        cause = describe(error, source) if source else f"entry point {fallback_name}: {error!r}"
+        return [Entry(fallback_name, source, error=cause)]
     return [Entry(a.name, source or _file_of(a), a) for a in adapters]
 
 
@@ -151,10 +135,3 @@ def _file_of(adapter: Adapter) -> Path | None:
     build = adapter.build.func if isinstance(adapter.build, partial) else adapter.build
     file = getattr(inspect.getmodule(build), "__file__", None)
     return Path(file).resolve() if file else None
-
-
-def _describe(error: BaseException, source: Path | str | None) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if frame.filename == str(source)]
-    where = f"{source}, line {lines[-1]}" if lines else source
-    return f"{where}: {type(error).__name__}: {error}"

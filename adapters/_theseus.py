@@ -11,16 +11,17 @@ from torch.func import jacrev, vmap
 from ._adapter import Plan, Solver
 from ._model import Model
 from ._settings import Budget
+from ._torch_batching import BatchedDynamics
 
 LINEAR_SOLVERS = {"cholesky": th.CholeskyDenseSolver, "lu": th.LUDenseSolver}
 ROUNDING = 1e-15  # relative changes of the cost below this are noise
 
 
-def roll_out(model: Model, controls: Any, x0: Any, params: Any) -> Any:
+def roll_out(step: BatchedDynamics, x0: Any, params: Any, controls: Any) -> Any:
     states = [x0]
-    for t, u in enumerate(controls.unbind()):
-        states.append(model.dynamics(states[-1], u, t, params))
-    return torch.stack(states)
+    for t, u in enumerate(controls.unbind(1)):
+        states.append(step(states[-1], u, t, params))
+    return torch.stack(states, dim=1)
 
 
 def residuals(model: Model, states: Any, controls: Any, params: Any) -> Any:
@@ -52,9 +53,9 @@ def _along(function: Any, states: Any, controls: Any, params: Any) -> Any:
 class Rollout(th.CostFunction):
     """All the residuals of a batch of plans."""
 
-    def __init__(self, model: Model, x0: Any, params: Any, guess: Any) -> None:
-        super().__init__(th.ScaleCostWeight(x0.new_ones(1, 1)))
-        self.model, self.x0, self.params = model, x0, params
+    def __init__(self, model: Model, states_of: Any, params: Any, guess: Any) -> None:
+        super().__init__(th.ScaleCostWeight(guess.new_ones(1, 1)))
+        self.model, self.states_of, self.params = model, states_of, params
         self.controls = th.Vector(tensor=guess.flatten(1), name="controls")
         self.register_optim_var("controls")
         self._key: Any = None
@@ -66,7 +67,7 @@ class Rollout(th.CostFunction):
         tracked = torch.is_grad_enabled()
         if self._key is None or self._key[0] is not flat or (tracked and not self._key[1]):
             controls = flat.unflatten(1, (self.model.horizon, -1))
-            states = self._batched(roll_out, controls, self.x0)
+            states = self.states_of(controls)
             self._key, self._plan = (flat, tracked), (states, controls)
             self._error = self._batched(residuals, states, controls)
         return self._plan
@@ -77,14 +78,14 @@ class Rollout(th.CostFunction):
 
     def jacobians(self) -> tuple[list[Any], Any]:
         # Theseus drops the curvature from its Hessian, so it goes from the other terms as well.
-        states, controls = (part.detach() for part in self.plan())
+        states, controls = (part if self.keep else part.detach() for part in self.plan())
         return [self._batched(jacobian, states, controls)], self._error
 
     def dim(self) -> int:
         return self._dim
 
     def _copy_impl(self, new_name: str | None = None) -> "Rollout":
-        return Rollout(self.model, self.x0, self.params, self.controls.tensor)
+        return Rollout(self.model, self.states_of, self.params, self.controls.tensor)
 
     def _batched(self, function: Any, first: Any, second: Any) -> Any:
         axes = (0, 0, self.model.batch_axes(self.params))
@@ -108,7 +109,7 @@ class Progress:
 
 
 def solver(model: Model, budget: Budget) -> Solver:
-    one_step, options = model.one_step_suffices, budget.options
+    one_step, options, step = model.one_step_suffices, budget.options, BatchedDynamics(model)
     mode = options["backward_mode"]
     if mode == "auto":
         mode = "unroll" if one_step else "implicit"
@@ -119,7 +120,8 @@ def solver(model: Model, budget: Budget) -> Solver:
     damping = {"damping": options["damping"], "adaptive_damping": True} if damped else {}
 
     def solve(x0: Any, params: Any, guess: Any) -> Plan:
-        rollout = Rollout(model, x0, params, guess)
+        rollout = Rollout(model, partial(roll_out, step, x0, params), params, guess)
+        rollout.keep = mode != "implicit" and not one_step
         objective = th.Objective(dtype=x0.dtype)
         objective.device = x0.device
         objective.add(rollout)

@@ -1,6 +1,7 @@
 """The benchmark tasks in PyTorch: a Python loop over the episode, with the whole batch at once."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ._adapter import Plan
 from ._exchange import to_torch
 from ._model import START
 from ._prepared import Data, Prepared
+from ._torch_batching import BatchedDynamics
 
 
 def gpu_available() -> bool:
@@ -19,6 +21,10 @@ def gpu_available() -> bool:
 
 
 class Runner(Prepared):
+    @cached_property
+    def _advance(self) -> BatchedDynamics:
+        return BatchedDynamics(self._model)
+
     def _to_device(self, array: np.ndarray) -> Any:
         return self._wait(to_torch(array, "cuda" if self._model.device == "gpu" else "cpu"))
 
@@ -75,9 +81,7 @@ class Runner(Prepared):
             self._check_plan(plan, (len(x),))
             yield x, plan
             if k + 1 < spec.episode_length:
-                assert spec.dynamics is not None
-                advance = vmap(spec.dynamics, (0, 0, None, self._model.batch_axes(params)))
-                x = advance(x, plan.controls[:, 0], k, params)
+                x = self._advance(x, plan.controls[:, 0], k, params)
                 guess = _next_guess(plan) if self._warm else None
 
     def _guess(self, x: Any, params: Any, controls: Any) -> Any:

@@ -30,7 +30,7 @@ def translate(model: Model, budget: Budget, **chosen: Any) -> tuple[Any, Any, di
         terminal_constraints=model.terminal_constraints,
     )
     chosen |= {name: value for name, value in budget.options.items() if name != "warm_start"}
-    if model.one_step_suffices:
+    if model.one_step_suffices and budget.fixed:  # the paper turns every line search off here
         chosen["step_sizes"] = (1.0,)
     options = diffmpc.Options(
         max_iterations=budget.iterations, tolerance=budget.tolerance, **chosen
