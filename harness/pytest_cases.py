@@ -1,10 +1,10 @@
 """The benchmark's cases as pytest tests, timed in this process by pytest-benchmark's own rules."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import pytest
 
@@ -19,12 +19,15 @@ from .running.rows import Examination, Rows, fails, obstacle, outcome
 from .running.trial import Answer, Trial, answer_of
 from .suites import Case
 
+PLUGIN_NAME = "mpcbench-cases"
 _PARAMETERS = ("problem", "protocol", "device", "solver", "seed", "pass_")
 
 
+# A solver that fails in its first call never reaches the fixture.
+@pytest.mark.filterwarnings("ignore:Benchmark fixture was not used")
 def test_case(
     benchmark: Any,
-    mpcbench: "Benchmark",
+    pytestconfig: pytest.Config,
     problem: str,
     protocol: str,
     device: str,
@@ -33,7 +36,8 @@ def test_case(
     pass_: Pass,
 ) -> None:
     benchmark.group = f"{problem}, {protocol}, {device}: {pass_}"
-    row = mpcbench.run(benchmark, (problem, protocol, device, solver), seed, pass_)
+    plugin = cast(Benchmark, pytestconfig.pluginmanager.get_plugin(PLUGIN_NAME))
+    row = plugin.run(benchmark, (problem, protocol, device, solver), seed, pass_)
     if row.status in ("unavailable", "unsupported"):
         pytest.skip(outcome(row))
     if fails(row):
@@ -60,11 +64,6 @@ class Benchmark:
         self._name, self._run = describe_run(entries, command=command, suite=suite)
         self._rows: list[tuple[Case, Row]] = []
         self._current: _Measurement | None = None
-
-    @pytest.fixture(scope="session")
-    def mpcbench(self) -> Iterator["Benchmark"]:
-        yield self
-        self._current = None
 
     def run(self, benchmark: Any, labels: Any, seed: int, pass_: Pass) -> Row:
         case = self._cases[labels]
@@ -124,7 +123,6 @@ class _Measurement:
                 raise blocked
             return self._timed_row(benchmark, seed, pass_)
         except (Exception, SystemExit) as error:
-            benchmark.skipped = True  # or pytest-benchmark warns that it was never called
             return self._rows.failed(seed, pass_, Failure.of(error))
 
     def _timed_row(self, benchmark: Any, seed: int, pass_: Pass) -> Row:

@@ -47,7 +47,7 @@ def pytest_configure(config: pytest.Config) -> None:
     if getattr(config.option, "numprocesses", None):
         raise pytest.UsageError("cases that run side by side cannot be timed: leave out -n")
 
-    from .pytest_cases import Benchmark
+    from .pytest_cases import PLUGIN_NAME, Benchmark
     from .suites import Selection, load_suite, select_cases
 
     selection = Selection(
@@ -64,4 +64,4 @@ def pytest_configure(config: pytest.Config) -> None:
     except (ValueError, OSError) as error:
         raise pytest.UsageError(str(error)) from None
     config.args = []  # nothing is collected from files
-    config.pluginmanager.register(Benchmark(config, suite.name, cases), "mpcbench-cases")
+    config.pluginmanager.register(Benchmark(config, suite.name, cases), PLUGIN_NAME)
