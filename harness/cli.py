@@ -13,6 +13,7 @@ COMMANDS: list[str] = [
     "report",
     "compare",
     "train",
+    "evaluate",
     "check",
     "install",
     "new-adapter",

@@ -23,6 +23,7 @@ _BUILT_IN = (
     ".catalogue.attitude",
     ".catalogue.cartpole",
     ".catalogue.obstacle",
+    ".drift.step",
 )
 _IMPORTS_US = re.compile(rb"(from|import)\s+mpcbench\b")
 _loading: set[object] = set()  # a file may look up a problem to build on, but not find itself

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import diffmpc
 
 from ...problems.drift.roads import Road, in_control
+from ...problems.drift.tracking import reward
 from ...problems.drift.tracks import Track
 from ...problems.drift.vehicle import (
     CONTROL_LOWER,
@@ -21,8 +22,6 @@ from ...problems.drift.vehicle import (
 )
 from .controller import REAL_TIME, first_control, first_plan, plan_after, replan
 from .simulator import STEP, advance
-
-GRIP_PENALTY, GRIP_SHARPNESS = 0.3, 50.0  # the paper's λ and γ
 
 
 class Drive(NamedTuple):
@@ -78,9 +77,8 @@ def episode_reward(
     steps: int,
     options: diffmpc.Options = REAL_TIME,
 ) -> tuple[jax.Array, Drive]:
-    """The paper's reward, averaged over the steps: follow the yaw rate, and do not grip."""
+    """The paper's reward, averaged over the steps."""
     _, driven = drive(track, log_scales, road, begin(track, road), steps, options)
     states = driven.states
     wanted = track.reference(jnp, states[:, DISTANCE])[:, YAW_RATE]
-    gripping = jnp.exp(-GRIP_SHARPNESS * states[:, SIDESLIP] ** 2)
-    return -jnp.mean((states[:, YAW_RATE] - wanted) ** 2 + GRIP_PENALTY * gripping), driven
+    return jnp.mean(reward(jnp, states[:, YAW_RATE], wanted, states[:, SIDESLIP])), driven

@@ -27,6 +27,8 @@ MAX_LATERAL_ERROR = 2.0
 FULL_DRIFT = 0.4  # where the reference has this much sideslip ...
 MIN_DRIFT = 0.2  # ... the car must have this much, to the same side ...
 MIN_DRIFT_SHARE = 0.9  # ... for this share of the time
+OUTCOMES = ("success", "spin-out", "left the path", "stopped drifting")
+SUCCESS, SPIN_OUT, LEFT_THE_PATH, STOPPED_DRIFTING = OUTCOMES
 
 
 class Road(NamedTuple):
@@ -88,12 +90,12 @@ def in_control(xp: Any, state: Array) -> Array:
 def classify(track: Track, states: np.ndarray, spun_out: bool) -> str:
     """Return "success" for one lap's states, or the first of the three tests that it fails."""
     if spun_out:
-        return "spin-out"
+        return SPIN_OUT
     if np.abs(states[:, LATERAL_ERROR]).max() > MAX_LATERAL_ERROR:
-        return "left the path"
+        return LEFT_THE_PATH
     wanted = track.reference(np, states[:, DISTANCE])[:, SIDESLIP]
     due = np.abs(wanted) >= FULL_DRIFT
     drifting = np.sign(wanted) * states[:, SIDESLIP] >= MIN_DRIFT
     if np.sum(drifting & due) < MIN_DRIFT_SHARE * np.sum(due):
-        return "stopped drifting"
-    return "success"
+        return STOPPED_DRIFTING
+    return SUCCESS

@@ -9,14 +9,16 @@ here, which keeps the numbers of one size. ``p`` holds:
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arrays import array_namespace, lookup
 from ..spec import Array, Params
-from .tracks import Track
 from .vehicle import CONTROL_DIM, NOMINAL_VEHICLE, STATE_DIM, Vehicle, state_rates
+
+if TYPE_CHECKING:
+    from .tracks import Track
 
 HORIZON = 35
 PLAN_STEP = 0.1
@@ -40,6 +42,13 @@ NOMINAL_PARAMETERS: dict[str, float] = {
     **NOMINAL_VEHICLE._asdict(),
 }
 WEIGHT_COUNT = STATE_DIM + CONTROL_DIM
+GRIP_PENALTY, GRIP_SHARPNESS = 0.3, 50.0  # the paper's λ and γ
+
+
+def reward(xp: Any, yaw_rate: Array, wanted_yaw_rate: Array, sideslip: Array) -> Array:
+    """What the parameters are trained for: to follow the yaw rate, and not to grip."""
+    gripping = xp.exp(-GRIP_SHARPNESS * sideslip**2)
+    return -((yaw_rate - wanted_yaw_rate) ** 2 + GRIP_PENALTY * gripping)
 
 
 def look_ahead(

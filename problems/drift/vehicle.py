@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import root
 
 Array = Any
 
@@ -108,6 +107,8 @@ def steady_drift(
     curvature: float, sideslip: float, vehicle: Vehicle = NOMINAL_VEHICLE
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (r, v, β, ω) and (δ, τ) that hold a drift on a circle; left turns have κ > 0."""
+    from scipy.optimize import root  # slow to import, and listing the problems does not need it
+
     if not curvature * sideslip < 0:
         raise ValueError(
             "In a drift the curvature and the sideslip have opposite signs; "
