@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from . import _words as words
 from ._analysis.cases import ABSENT, OUTCOMES, RIGHT, WRONG, Case, Entry, group_cases
 from ._analysis.estimates import ratio
-from ._analysis.survey import labelled
+from ._analysis.survey import labelled, varying_sizes
 from .results import PASSES, Results
 
 ERROR_GROWTH = 10.0
@@ -45,7 +45,8 @@ def compare(old: Results, new: Results, threshold: float) -> Comparison:
     anywhere = [Case(place, ()) for place in {c.place._replace(machine="") for c in everything}]
     changes, pairs, elsewhere = [], 0, 0
     for identity in before | after:
-        label = labelled(Case(identity[0], ()), anywhere).label
+        bare = Case(identity[0], ())
+        label = labelled(bare, anywhere, varying_sizes(bare, anywhere)).label
         if identity not in before or identity not in after:
             side = "OLD" if identity in before else "NEW"
             _, entry = (before | after)[identity][0]

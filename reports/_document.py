@@ -25,7 +25,7 @@ class Cell:
 @dataclass(frozen=True)
 class Table:
     title: str
-    # By heading: "name", "prose", "code", "number", "forward" or "backward" (bars), "mark".
+    # Heading and kind: name, prose, code, number, ratio, mark, or forward or backward for bars.
     columns: Sequence[tuple[str, str]]
     rows: Sequence[Sequence[Cell] | str]  # a string heads a group of rows
     note: str = ""

@@ -194,10 +194,12 @@ def group_cases(results: Results) -> list[Case]:
     for row in sorted(results.rows, key=lambda row: (row.solver, row.variant, row.seed)):
         place = Place(row.problem, row.sizes, row.protocol, row.device, machines[row.run])
         grouped[place][row.solver, row.variant].append(row)
-    return [
+    cases = [
         Case(place, tuple(Entry(*name, tuple(rows)) for name, rows in grouped[place].items()))
         for place in sorted(grouped, key=_reading_order)
     ]
+    constrained = {case.place.problem for case in cases if case.constrained}
+    return sorted(cases, key=lambda case: case.place.problem in constrained)
 
 
 def _reading_order(place: Place) -> tuple[Any, ...]:

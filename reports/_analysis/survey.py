@@ -1,6 +1,6 @@
 """A whole result set, sorted into the parts that a report shows."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,11 +23,14 @@ class Survey:
         self.machines: dict[str, Machine] = {r.machine.id: r.machine for r in results.runs.values()}
         everything = group_cases(results)
         tried = [case for case in everything if case.attempted]
-        swept = self._only_in_sweeps(tried)
-        usual = [case for case in tried if case not in swept]
-        self.all_cases = [
-            labelled(case, usual if case in usual else everything) for case in everything
-        ]
+        swept = self._only_in_sweeps(everything)
+        # Cases are told apart from their own kind, which keeps the usual ones' names short.
+        points = [case for case in everything if case in swept]
+        others = [case for case in everything if case not in points]
+        self.all_cases = []
+        for case in everything:
+            sizes = _off_centre(case, points) if case in swept else varying_sizes(case, others)
+            self.all_cases.append(labelled(case, tried if case in tried else everything, sizes))
         self.warm_starts: dict[Case, list[WarmStart]] = {}
         self.cases: list[Case] = []  # those that get tables of their own
         self.sweep_points: list[Case] = []  # those that appear only on scaling curves
@@ -81,19 +84,35 @@ def solvers_of(cases: Sequence[Case]) -> list[str]:
     return sorted({entry.name for case in cases for entry in case.attempted})
 
 
-def labelled(case: Case, among: Sequence[Case]) -> Case:
+def _sizes_by_name(case: Case, among: Sequence[Case]) -> dict[str, Counter[int | None]]:
+    """How often the case's problem was run at each value of each size that varies."""
+    sizes = [c.place.sizes for c in among if c.place.problem == case.place.problem]
+    counts = {name: Counter(getattr(s, name) for s in sizes if s) for name in SIZE_NAMES}
+    return {name: values for name, values in counts.items() if len(values) > 1}
+
+
+def varying_sizes(case: Case, among: Sequence[Case]) -> str:
+    return describe_sizes(case.place.sizes, list(_sizes_by_name(case, among)))
+
+
+def _off_centre(case: Case, points: Sequence[Case]) -> str:
+    """Such as "scaled to batch 1": what tells a point from the centre of the sweeps."""
+    counts = _sizes_by_name(case, points)
+    moved = [n for n in counts if getattr(case.place.sizes, n) != counts[n].most_common(1)[0][0]]
+    return f"scaled to {describe_sizes(case.place.sizes, moved or list(counts) or ['batch'])}"
+
+
+def labelled(case: Case, among: Sequence[Case], sizes: str = "") -> Case:
     """Name a case by its problem and by whatever else tells it from the others."""
     place = case.place
-    sizes = [c.place.sizes for c in among if c.place.problem == place.problem and c.place.sizes]
-    varying = [name for name in SIZE_NAMES if len({getattr(s, name) for s in sizes}) > 1]
-    parts = [place.problem, describe_sizes(place.sizes, varying)]
+    parts = [place.problem, sizes]
     if place.device != "cpu" or any(other.place.device != "cpu" for other in among):
         parts.append(place.device.upper())
     if any(other.place.machine != place.machine for other in among):
         parts.append(f"machine {place.machine}")
     title = label = ", ".join(filter(None, parts))
     if place.protocol == "paper" and any(other.place.protocol != "paper" for other in among):
-        label += ", paper protocol"
+        label += " (paper protocol)"
     return replace(case, title=title, label=label)
 
 

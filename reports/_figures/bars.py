@@ -40,7 +40,7 @@ def draw_ratios(
     notes = ["Log scale, with 95% confidence intervals. Backward includes a forward pass."]
     notes += ["Red: slower than the rival."] * any(bar.value < 1 for bar in bars)
     notes += ["Hollow: not shown to be right on both sides."] * any(not bar.solid for bar in bars)
-    notes += ["† Noisy timing."] * any(words.NOISY in bar.text for bar in bars)
+    notes += ["†\u00a0Noisy timing."] * any(words.NOISY in bar.text for bar in bars)
     return _draw(title, subtitle, rows, " ".join(notes), 0.0, canvas.factor_tick, narrow)
 
 
@@ -71,8 +71,8 @@ def _draw(
     narrow: bool,
 ) -> "Figure":
     labels = [text for row in rows if not isinstance(row, str) for text in (row.label, row.detail)]
-    left = _EDGE if narrow else 0.45 + 0.066 * max(len(label(text, 52)) for text in labels)
-    full, letters = (4.0, 66) if narrow else (8.4, 150)
+    left = _EDGE if narrow else 0.45 + 0.06 * max(len(label(text, 52)) for text in labels)
+    full, letters = (4.0, 66) if narrow else (8.4, 160)
     width, notes = full - left - _EDGE, textwrap.wrap(note, letters)
     heights = [_height(row, narrow) for row in rows]
     top = 0.9 if narrow else 0.68

@@ -14,11 +14,11 @@ from .._comparison import Comparison, Kind
 from .._document import Cell
 from .._document import Table as PlainTable
 from .._sections import answer, resources, studies
-from .._sections.cells import error_cell, time_cell, tone_of
+from .._sections.cells import error_cell, time_cell, tone_of, verdict_cell
 from ..results import PASSES
 
 _STYLES = {"best": "bold", "good": "green", "warn": "yellow", "bad": "red", "muted": "dim"}
-_PIPE_WIDTH = 120
+_PIPE_WIDTH = 140
 
 
 def default_console() -> Console:
@@ -92,13 +92,10 @@ def _case_table(case: Case) -> PlainTable:
 
 
 def _standing(case: Case, entry: Entry) -> Cell:
-    text, detail = words.outcome(entry), ""
+    text, detail = words.outcome(entry), verdict_cell(entry).detail
     if entry in case.ranked[:1]:
         shared = "reuses one factorisation" * bool(entry.shares_factorisation)
         text, detail = f"{text}, fastest", shared
     elif behind := case.behind_fastest(entry, case.deciding_pass):
         text += f", {words.with_interval(behind)} as long"
-    elif not entry.right:
-        declared = entry.declared_inexact and entry.outcome == "wrong_gradient"
-        detail = "; ".join(filter(None, [entry.diagnosis, "declared inexact" * declared]))
     return Cell(text, detail, tone_of(entry.outcome))

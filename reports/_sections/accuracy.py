@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from .. import _words as words
-from .._analysis.cases import OUTCOMES, Case, Entry, largest
+from .._analysis.cases import OUTCOMES, WRONG, Case, Entry, largest
 from .._analysis.survey import Survey
 from .._document import Block, Cell, Chart, Fold, Gallery, Paragraph, Section, Table
 from .._figures.curves import draw_trade_off
@@ -57,15 +57,15 @@ def trade_off(survey: Survey) -> Section:
 
 def agreement(survey: Survey) -> Section:
     note = (
-        "The gradient error on the worst seed. A figure with no word beside it is right, and so is one at another minimum, which is checked against the reference there. A dash "
+        "The gradient error against the reference, on the worst seed. A figure with no word beside it is right, and so is one at another minimum, which is checked against the reference there. A dash "
         "means that the solver was not run on the problem, or cannot express it."
     )
     cases = survey.cases or survey.sweep_points
     blocks: list[Block] = [
-        *matrix("Agreement matrix", "agreement", cases, _agreement_cell, note, "mark"),
+        *matrix("", "agreement", cases, _agreement_cell, note, "mark"),
         *_diagnoses(survey.cases + survey.sweep_points),
     ]
-    return Section("Agreement with the reference", "Agreement", blocks)
+    return Section("Agreement matrix", "Agreement", blocks)
 
 
 def _agreement_cell(entry: Entry) -> Cell:
@@ -78,14 +78,16 @@ def _agreement_cell(entry: Entry) -> Cell:
 
 
 def _diagnoses(cases: Sequence[Case]) -> list[Table]:
-    found: dict[tuple[str, int, str], list[tuple[Case, Entry]]] = defaultdict(list)
+    found: dict[tuple[int, str, str], list[tuple[Case, Entry]]] = defaultdict(list)
     for case in cases:
         for entry in case.entries:
-            if entry.outcome in _MARKS and entry.outcome not in ("correct", "unchecked"):
-                key = entry.name, OUTCOMES.index(entry.outcome), entry.diagnosis
+            # Under a fixed budget, not to converge needs no explanation.
+            stalled = entry.outcome == "not_converged" and case.place.protocol == "converged"
+            if stalled or entry.outcome in WRONG:
+                key = OUTCOMES.index(entry.outcome), entry.name, entry.diagnosis
                 found[key].append((case, entry))
     rows = []
-    for (solver, index, diagnosis), members in sorted(found.items()):
+    for (index, solver, diagnosis), members in sorted(found.items()):
         outcome = OUTCOMES[index]
         declared = outcome == "wrong_gradient" and members[0][1].declared_inexact
         rows.append(
@@ -113,7 +115,7 @@ def _group_errors(entries: Sequence[Entry]) -> str:
     for row in (row for entry in entries for row in entry.finished):
         for group, error in row.accuracy.group_errors.items():
             groups[group].append(error)
-    errors = (f"{group} {words.error(largest(values))}" for group, values in groups.items())
+    errors = (f"{group}={words.error(largest(values))}" for group, values in groups.items())
     return ", ".join(errors) or words.MISSING
 
 

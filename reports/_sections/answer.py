@@ -8,7 +8,7 @@ from .. import _words as words
 from .._analysis.cases import WRONG, Case, log_gap
 from .._analysis.speedups import BASELINE, SUBJECT, Speedup, find_speedups
 from .._analysis.survey import Survey
-from .._document import Block, Cell, Chart, Gallery, Paragraph, Section, Table
+from .._document import Block, Cell, Chart, Fold, Gallery, Paragraph, Section, Table
 from .._figures.bars import Bar, BarRow, draw_ratios
 from ..results import PASSES
 from .cells import EMPTY, by_protocol, ratio_cell, time_cell
@@ -27,10 +27,11 @@ def section(survey: Survey) -> Section:
     blocks += [Paragraph(text) for text in (_sharing(speedups), _caveats(survey, speedups)) if text]
     if any(speedup.ratios for speedup in speedups):
         blocks.append(_headline(survey, speedups))
+    if speedups:
+        table = _speedup_table(speedups)
+        blocks.append(Fold(table.title, [table]))
     if cases:
         blocks.append(_winners(cases))
-    if speedups:
-        blocks.append(_speedup_table(speedups))
     return Section("The fastest solver that is right", "Answer", blocks)
 
 
@@ -73,7 +74,7 @@ def _sharing(speedups: Sequence[Speedup]) -> str:
     sound = [s for s in sound if "backward" in s.ratios]
     sentences = []
     for shared, problem, where in (
-        (True, "qp1", "where one factorisation is reused for the whole batch and episode"),
+        (True, "qp1", "where one factorisation is reused for the whole batch"),
         (False, "qp-varying", "where nothing can be shared"),
     ):
         if group := [s for s in sound if s.ours.shares_factorisation is shared]:
@@ -83,10 +84,12 @@ def _sharing(speedups: Sequence[Speedup]) -> str:
             sentences.append(f"{figure} on {chosen.case.label}, {where}")
     if not sentences:
         return ""
-    text = f"Its speed-up over {BASELINE} in the backward pass is {', and '.join(sentences)}."
+    text = (
+        f"{SUBJECT}'s speed-up over {BASELINE} in the backward pass is {', and '.join(sentences)}."
+    )
     if all(speedup.ours.shares_factorisation for speedup in sound):
         text += " These results have no such figure for a case that shares nothing, as qp-varying."
-    return text.replace("Its", f"{SUBJECT}'s", 1)
+    return text
 
 
 def _caveats(survey: Survey, speedups: Sequence[Speedup]) -> str:
@@ -95,10 +98,7 @@ def _caveats(survey: Survey, speedups: Sequence[Speedup]) -> str:
         sentences.append(f"{SUBJECT} loses to another library on {words.listing(lost, 6)}.")
     entries = [entry for case in survey.cases + survey.sweep_points for entry in case.entries]
     if wrong := sorted({entry.name for entry in entries if entry.outcome in WRONG}):
-        sentences.append(
-            f"Wrong answers are never ranked; they came from {words.listing(wrong)}, "
-            "in the cases that the agreement matrix shows."
-        )
+        sentences.append(f"Wrong in at least one case, and unranked there: {words.listing(wrong)}.")
     if len(survey.machines) > 1:
         sentences.append(
             f"The results come from {len(survey.machines)} machines. Each has cases of its own, "
@@ -114,8 +114,8 @@ def _winners(cases: Sequence[Case]) -> Table:
         ("Forward", "number"),
         ("Backward", "number"),
         ("Nearest right rival", "name"),
-        ("Forward lead", "number"),
-        ("Backward lead", "number"),
+        ("Forward lead", "ratio"),
+        ("Backward lead", "ratio"),
         ("Remarks", "prose"),
     ]
     rows = by_protocol(cases, _winner_row)
@@ -188,8 +188,8 @@ def _speedup_table(speedups: Sequence[Speedup]) -> Table:
     columns = [
         ("Problem", "name"),
         ("Against", "name"),
-        ("Forward", "number"),
-        ("Backward", "number"),
+        ("Forward", "ratio"),
+        ("Backward", "ratio"),
         ("Seeds", "number"),
         ("CPU path", "name"),
         ("Remarks", "prose"),
@@ -197,14 +197,15 @@ def _speedup_table(speedups: Sequence[Speedup]) -> Table:
     note = (
         f"The rival's time over {SUBJECT}'s, on the seeds where both were right. Where there is no "
         "such seed but neither was wrong, as under a fixed budget, the remark says so. When the "
-        "matrices are the same for every instance and step, most of the gain comes from "
-        "factorising them once; expect the figures of the other group for any other model."
+        "matrices are the same for every instance and step, part of the gain comes from "
+        "factorising them once. No other model gets that part."
     )
     rows = [item if isinstance(item, str) else row(item) for item in _grouped(speedups)]
-    return Table(f"Speed-up of {SUBJECT}", columns, rows, note, "speedups")
+    return Table(f"Speed-up of {SUBJECT}, as a table", columns, rows, note, "speedups")
 
 
 def _headline(survey: Survey, speedups: Sequence[Speedup]) -> Gallery:
+    speedups = [s for s in speedups if s.ratios or s.lost or s.rival.name == BASELINE]
     rivals = {speedup.rival.name for speedup in speedups}
     usual = BASELINE if BASELINE in rivals else min(rivals) if len(rivals) == 1 else ""
 

@@ -43,7 +43,8 @@ def error_cell(entry: Entry, figure: str = "gradient_error") -> Cell:
 
 def verdict_cell(entry: Entry) -> Cell:
     declared = entry.declared_inexact and entry.outcome == "wrong_gradient"
-    return Cell(words.outcome(entry), "declared inexact" * declared, tone_of(entry.outcome))
+    details = [entry.diagnosis * (not entry.right), "declared inexact" * declared]
+    return Cell(words.outcome(entry), "; ".join(filter(None, details)), tone_of(entry.outcome))
 
 
 def by_protocol(

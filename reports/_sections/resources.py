@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from .. import _words as words
-from .._analysis.cases import OUTCOMES, Entry
+from .._analysis.cases import OUTCOMES, Case, Entry
 from .._analysis.survey import Survey
 from .._document import Cell, Paragraph, Section, Table
 from .cells import EMPTY, matrix, tone_of
@@ -42,8 +42,14 @@ def iterations(survey: Survey) -> Section:
         text = words.MISSING if outer is None else f"{outer:.1f}".removesuffix(".0")
         return Cell(text, f"{words.number(inner)} PCG" if inner else "")
 
+    def repeats(case: Case) -> bool:
+        twin = survey.converged_twin(case)
+        pairs = [(entry, twin.entry(entry.name) if twin else None) for entry in case.attempted]
+        return all(other and counts(entry) in (counts(other), EMPTY) for entry, other in pairs)
+
     note = "The mean over all solves, as each solver counts them. PCG counts are for a whole solve."
-    cases = survey.cases or survey.sweep_points
+    note += " A case of the paper's protocol is left out if its counts are the same."
+    cases = [case for case in survey.cases if not repeats(case)] or survey.sweep_points
     tables = matrix("Outer and PCG iterations of one solve", "iterations", cases, counts, note)
     return Section("Iterations", "Iterations", tables)
 

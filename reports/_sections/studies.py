@@ -58,8 +58,7 @@ def scaling(survey: Survey) -> Section:
             continue
         axis, first = AXIS_NAMES[sweep.axis], sweep.cases[0]
         peers = [other.cases[0] for other in survey.sweeps]
-        peers = [Case(case.place._replace(sizes=None), ()) for case in peers]
-        problem = labelled(Case(first.place._replace(sizes=None), ()), peers).label
+        problem = labelled(first, peers).label
         fixed = [name for name in SIZE_NAMES if name not in AXES[sweep.axis]]
         title = f"{axis} on {problem}"
         measures = [pass_ for pass_ in PASSES if any(entry.timings[pass_] for entry in points)]
@@ -72,7 +71,7 @@ def scaling(survey: Survey) -> Section:
             for measure in [*measures, *["memory"] * any(entry.peak_memory for entry in points)]
         ]
         caption = f"{title}, with {describe_sizes(first.place.sizes, fixed)}.{_gaps(sweep)}"
-        blocks += [Gallery(charts, caption), Fold(f"{title}: the figures", [_points(sweep, title)])]
+        blocks += [Gallery(charts, caption), Fold(f"{title}, as a table", [_points(sweep, title)])]
     if blocks:
         text = (
             "Both axes are logarithmic, and the dotted line grows in proportion to the size. "

@@ -1,7 +1,5 @@
 """Made-up results. Their figures test the report, and say nothing of any solver."""
 
-import random
-
 import pytest
 
 from mpcbench.reports import Accuracy, Machine, Results, Row, Run, Sizes
@@ -39,12 +37,6 @@ class Make:
     def results(*groups, host="0", **run):
         run = Run(machine=MACHINE.model_copy(update={"host": host}), **run)
         return Results(runs={"": run}, rows=[row for group in groups for row in group])
-
-    @classmethod
-    def scattered(cls, solver, seconds, problem="qp1", seeds=3, **fields):
-        draw = random.Random(f"{solver}{problem}{seconds}")
-        times = {seed: seconds * draw.lognormvariate(0, 0.05) for seed in range(seeds)}
-        return cls.rows(solver, times, problem, **fields)
 
 
 @pytest.fixture(scope="session")

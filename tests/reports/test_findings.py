@@ -1,0 +1,198 @@
+"""What a report says, whatever its format."""
+
+import math
+
+import pytest
+
+from mpcbench.reports import Results, merge
+from mpcbench.reports._analysis.speedups import find_speedups
+from mpcbench.reports._analysis.survey import Survey
+from mpcbench.reports._document import Gallery, Paragraph, Table
+from mpcbench.reports._sections import compose
+from mpcbench.reports._sections.answer import lead
+from mpcbench.reports._sections.studies import slowdowns
+
+TIMEOUT = {"status": "timeout", "time_limit_s": 60}
+
+
+def blocks(results, kind):
+    return [block for block in compose(Survey(results)).blocks if isinstance(block, kind)]
+
+
+def table(results, name):
+    """The rows of the named table, as text by heading."""
+    (found,) = [block for block in blocks(results, Table) if block.name == name]
+    headings = [heading for heading, _ in found.columns]
+    rows = [row for row in found.rows if not isinstance(row, str)]
+    return [dict(zip(headings, map(str, row), strict=True)) for row in rows]
+
+
+def ranked(results):
+    return [[entry.name for entry in case.ranked] for case in Survey(results).cases]
+
+
+@pytest.mark.parametrize(
+    "verdict", ["wrong_gradient", "wrong_solution", "not_converged", "unchecked"]
+)
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_fast_answer_that_is_not_right_is_never_ranked(make, verdict, declared):
+    cheat = make.rows("cheat", 0.001, verdict=verdict, declared_inexact=declared)
+    results = make.results(cheat, make.rows("honest", 1.0), make.rows("slow", 4.0))
+    assert lead(Survey(results)) == "honest is the fastest solver with a right answer on qp1."
+    rows = table(results, "times qp1")
+    assert [(row["Solver"], row["Rank"]) for row in rows] == [
+        ("honest", "1"),
+        ("slow", "2"),
+        ("cheat", "–"),
+    ]
+    assert "×" not in rows[2]["Backward"]
+    profile = slowdowns(Survey(results).cases, "backward")
+    assert profile == {"cheat": [math.inf], "honest": [1.0], "slow": [pytest.approx(4.0)]}
+
+
+def test_one_bad_seed_loses_the_rank_and_the_report_says_so(make):
+    flaky = make.rows("flaky", {0: 0.1, 1: 0.1}) + make.rows("flaky", {2: 0}, status="error")
+    (row,) = table(make.results(flaky, make.rows("steady", 1.0)), "winners")
+    assert row["Fastest right solver"] == "steady"
+    assert row["Remarks"] == "flaky is faster, but not ranked: error on 1 of 3 seeds"
+
+
+def test_a_verified_other_minimum_is_right(make):
+    results = make.results(make.rows("a", 1.0, verdict="other_minimum"), make.rows("b", 2.0))
+    assert ranked(results) == [["a", "b"]]
+
+
+def test_running_only_the_easy_seed_wins_nothing(make):
+    results = make.results(make.rows("all", {0: 1.0, 1: 90.0, 2: 90.0}), make.rows("few", {0: 2.0}))
+    first, second = table(results, "times qp1")
+    assert (first["Solver"], first["Seeds"], second["Seeds"]) == ("all", "3", "1")
+    assert "2.0×" in second["Backward"]
+
+
+def test_a_lead_within_the_noise_is_called_so(make):
+    results = make.results(make.rows("a", {0: 1.0, 1: 1.2, 2: 0.8}), make.rows("b", 1.02))
+    assert "the lead is within the noise" in lead(Survey(results))
+
+
+def test_nothing_is_compared_across_machines(make):
+    here = make.results(make.rows("diffmpc", 0.1))
+    results = merge([here, make.results(make.rows("trajax", 1.0), host="elsewhere")])
+    assert sorted(ranked(results)) == [["diffmpc"], ["trajax"]]
+    cells = [str(c) for t in blocks(results, Table) for row in t.rows for c in row]
+    assert not any("×" in cell for cell in cells)
+
+
+def test_a_time_out_has_no_time_and_no_ratio(make):
+    results = make.results(make.rows("diffmpc", 0.1), make.rows("trajax", {0: 0}, **TIMEOUT))
+    row = table(results, "times qp1")[1]
+    assert (row["Backward"], row["Verdict"]) == ("timed out", "timed out at 60 s")
+    (row,) = table(results, "speedups")
+    assert (row["Backward"], row["Remarks"]) == ("–", "trajax: timed out at 60 s")
+
+
+def test_the_gain_without_a_shared_factorisation_stands_beside_the_one_with(make):
+    results = make.results(
+        make.rows("diffmpc", 0.02, shares_factorisation=True, settings={"cpu_path": "native"}),
+        make.rows("diffmpc", 0.1, "qp-varying", shares_factorisation=False),
+        *(make.rows("trajax", 1.0, problem) for problem in ("qp1", "qp-varying")),
+    )
+    text = blocks(results, Paragraph)[1].text
+    assert "50× (50–50) on qp1, where one factorisation is reused" in text
+    assert "10× (10–10) on qp-varying, where nothing can be shared" in text
+    assert table(results, "speedups")[0]["CPU path"] == "native"
+
+
+def test_a_speed_up_leaves_out_the_rivals_bad_seeds_but_not_our_wrong_ones(make):
+    def mixed(solver, verdict):
+        return make.rows(solver, {0: 1.0, 1: 1.0}) + make.rows(solver, {2: 99.0}, verdict=verdict)
+
+    results = make.results(make.rows("diffmpc", 0.1), mixed("trajax", "not_converged"))
+    (row,) = table(results, "speedups")
+    assert (row["Backward"][:3], row["Seeds"]) == ("10×", "2")
+    assert row["Remarks"] == "trajax: did not converge on 1 of 3 seeds"
+    results = make.results(mixed("diffmpc", "wrong_gradient"), make.rows("trajax", 9.0))
+    (speedup,) = find_speedups(Survey(results))
+    assert speedup.lost and not speedup.ratios
+
+
+def sweep(make, solver, seconds):
+    sizes = {batch: make.sizes.model_copy(update={"batch": batch}) for batch in seconds}
+    return [
+        row
+        for batch, time in seconds.items()
+        for row in make.rows(
+            solver, time, sizes=sizes[batch], **({"peak_memory_bytes": 10**8} if time else TIMEOUT)
+        )
+    ]
+
+
+def test_every_loss_reaches_the_headline(make):
+    paper = make.results(
+        *(make.rows("diffmpc", t, protocol=p) for p, t in (("converged", 0.1), ("paper", 3.0))),
+        *(make.rows("trajax", 1.0, protocol=p) for p in ("converged", "paper")),
+        make.rows("newcomer", 0.05),
+        suite="paper",
+    )
+    ours, theirs = {1: 2.0, 4: 0.1, 16: 0.1}, {1: 1.0, 4: 1.0, 16: 1.0}
+    scaling = make.results(sweep(make, "diffmpc", ours), sweep(make, "trajax", theirs), suite="s")
+    found = find_speedups(Survey(merge([paper, scaling])))
+    assert [(s.case.label, s.rival.name, s.lost) for s in found] == [
+        ("qp1", "trajax", False),
+        ("qp1", "newcomer", True),
+        ("qp1 (paper protocol)", "trajax", True),
+        ("qp1, scaled to batch 1", "trajax", True),
+    ]
+
+
+def test_a_sweep_plots_time_and_memory_and_names_its_time_outs(make):
+    results = make.results(sweep(make, "a", {1: 0.1, 8: 0.8, 64: 0}))
+    gallery = blocks(results, Gallery)[-1]
+    assert [chart.name.split()[-1] for chart in gallery.charts] == ["forward", "backward", "memory"]
+    assert gallery.caption.endswith("a timed out at 64.")
+
+
+def test_the_warm_start_study_has_its_own_table_and_no_ranks(make):
+    def variant(warm, seconds, iterations):
+        settings = {"warm_start": warm, "pcg_tolerance": 1e-4}
+        fields = {"variant": str(warm), "settings": settings, "linear_iterations": iterations}
+        return make.rows("diffmpc-pcg", seconds, error=2e-3, **fields)
+
+    results = make.results(variant(False, 1.0, 20), variant(True, 0.8, 15))
+    cold, warm = table(results, "warm-start qp1")
+    assert (cold["PCG iterations"], warm["PCG iterations"]) == ("20.0", "15.0")
+    assert (warm["Backward speed-up"], warm["Gradient error"]) == ("1.25× (1.25–1.25)", "2.0e-3")
+    assert ranked(results) == []
+
+
+def test_the_protocols_stand_side_by_side(make):
+    budget = make.rows("a", 0.1, protocol="paper", verdict="not_converged", error=0.02)
+    found = blocks(make.results(budget, make.rows("a", 1.0)), Table)
+    ((row,),) = [block.rows for block in found if block.name == "protocols qp1"]
+    assert [cell.text for cell in row] == [
+        *("a", "100 ms / 200 ms", "0.020", "–", "did not converge"),
+        *("1.00 s / 2.00 s", "1.0e-14", "–", "right"),
+    ]
+
+
+def test_violation_and_diagnosis_stand_beside_the_time(make):
+    accuracy = {"violation": 3e-4, "diagnosis": "ignores x0", "group_errors": {"x0": 1.0}}
+    results = make.results(make.rows("a", 1.0, verdict="wrong_gradient", accuracy=accuracy))
+    (row,) = table(results, "times qp1")
+    assert (row["Constraint violation"], row["Verdict"]) == (
+        "3.0e-4",
+        "wrong gradient (ignores x0)",
+    )
+    assert "x0=1.0" in table(results, "diagnoses")[0].values()
+
+
+def test_a_nan_error_is_not_hidden_by_a_good_seed(make):
+    bad = make.rows("a", {1: 1.0}, verdict="wrong_gradient", error=math.nan)
+    assert table(make.results(make.rows("a", {0: 1.0}), bad), "agreement")[0]["a"] == "NaN (wrong)"
+
+
+def test_published_timings_are_the_papers():
+    rows = table(Results(), "published")
+    # The paper's bar chart of problem 1, in milliseconds: forward and backward, CPU then GPU.
+    chart = [1326, 2702, 930, 1900, 1446, 3373, 49352, 81469]
+    chart += [219, 322, 954, 1828, 1909, 4460, 4394, 6193]
+    assert [1e3 * float(row["qp1"].split()[0]) for row in rows] == pytest.approx(chart, abs=7)
