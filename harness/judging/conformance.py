@@ -10,9 +10,9 @@ from ...problems import Instance, ProblemSpec, array_namespace
 from ...problems.spec import Array, Params
 
 
-def _sample_p(rng: np.random.Generator, spec: ProblemSpec, x0: float, r: float) -> Instance:
+def _sample_p(rng: np.random.Generator, spec: ProblemSpec, r: float) -> Instance:
     return Instance(
-        x0=np.full((spec.batch, 1), x0),
+        x0=np.ones((spec.batch, 1)),
         learned={"r": np.array([r])},
         shared={"gain": np.ones(1), "limit": np.array([0.2])},
         groups={"gain": "dynamics", **({"limit": "constraint"} if spec.constrained else {})},
@@ -27,7 +27,7 @@ _P = ProblemSpec(
     control_dim=1,
     horizon=1,
     batch=1,
-    sampler=partial(_sample_p, x0=1.0, r=4.0),
+    sampler=partial(_sample_p, r=4.0),
     dynamics=lambda x, u, t, p: x + p["gain"] * u,
     stage_cost=lambda x, u, t, p: (0.5 * p["r"] * u**2).sum(),
     terminal_cost=lambda x, t, p: (0.5 * x**2).sum(),
@@ -40,7 +40,7 @@ _P = ProblemSpec(
     time_varying=False,
     paper_iterations=1,
 )
-_UNIT_P = replace(_P, sampler=partial(_sample_p, x0=1.0, r=1.0))
+_UNIT_P = replace(_P, sampler=partial(_sample_p, r=1.0))
 
 
 def _tracking_residuals(x: Array, u: Array, t: Any, p: Params) -> Array:
@@ -87,10 +87,9 @@ KIT = [
         time_varying=True,
     ),
     replace(
-        _P,
+        _UNIT_P,
         name="kit-nonlinear",
         description="one step of x⁺ = x + u + u²/2",
-        sampler=partial(_sample_p, x0=1.375, r=1.0),
         dynamics=lambda x, u, t, p: x + p["gain"] * u + u**2 / 2,
         affine_dynamics=False,
         convex=False,

@@ -1,4 +1,4 @@
-"""Naming the cause of a wrong gradient, by comparing it with references that make known mistakes."""
+"""Naming the cause of a wrong gradient, from references that make the known mistakes."""
 
 from collections.abc import Callable, Collection
 

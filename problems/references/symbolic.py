@@ -98,11 +98,13 @@ class Symbolic:
         table = casadi.reshape(rows.flat, -1, len(self))
         chosen = [
             casadi.sum2(
-                casadi.if_else_zero(
-                    casadi.repmat((index == casadi.DM(range(len(self)))).T, table.size1(), 1), table
+                casadi.if_else(
+                    casadi.repmat((index == casadi.DM(range(len(self)))).T, table.size1(), 1),
+                    table,
+                    0,
                 )
             )
-            for index in casadi.vertsplit(first.flat)
+            for index in casadi.vertsplit((first + len(self) * (first < 0)).flat)
         ]
         return Symbolic(casadi.vertcat(*chosen), (*first.shape, *rows.shape[1:]))
 

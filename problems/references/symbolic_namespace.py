@@ -1,5 +1,6 @@
 """The array API's functions for `Symbolic` arrays: what `array_namespace(x)` gives in a trace."""
 
+import itertools
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +12,11 @@ import numpy as np
 
 from .symbolic import Symbolic, elementwise, join, lift
 
-_SAME_IN_CASADI = ["acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "ceil", "copysign", "cos", "cosh", "exp", "expm1", "floor", "hypot", "log", "log10", "log1p", "sign", "sin", "sinh", "sqrt", "tan", "tanh"]
+_SAME_IN_CASADI = (
+    *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "ceil", "copysign", "cos"),
+    *("cosh", "exp", "expm1", "floor", "hypot", "log", "log10", "log1p", "sign", "sin", "sinh"),
+    *("sqrt", "tan", "tanh"),
+)
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _SAME_IN_CASADI},
     "abs": casadi.fabs,
@@ -44,7 +49,10 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "where": casadi.if_else,
 }
 _REDUCTIONS = {"sum": operator.add, "prod": operator.mul, "max": casadi.fmax, "min": casadi.fmin}
-_MOVES = ["broadcast_to", "expand_dims", "flip", "matrix_transpose", "moveaxis", "permute_dims", "repeat", "reshape", "roll", "squeeze", "tile"]
+_MOVES = (
+    *("broadcast_to", "expand_dims", "flip", "matrix_transpose", "moveaxis", "permute_dims"),
+    *("repeat", "reshape", "roll", "squeeze", "tile"),
+)
 _CREATORS = ["arange", "eye", "full", "linspace", "ones", "zeros"]
 _CONSTANTS = ["bool", "e", "float32", "float64", "inf", "int32", "int64", "nan", "newaxis", "pi"]
 
@@ -99,6 +107,22 @@ def unstack(x: Symbolic, axis: int = 0) -> tuple[Symbolic, ...]:
     return tuple(x.gather(np.moveaxis(x.positions, axis, 0)))
 
 
+def tril(x: Symbolic, k: int = 0) -> Symbolic:
+    return x * np.tril(np.ones(x.shape), k)
+
+
+def triu(x: Symbolic, k: int = 0) -> Symbolic:
+    return x * np.triu(np.ones(x.shape), k)
+
+
+def cumulative_sum(x: Symbolic, axis: int = 0) -> Symbolic:
+    return stack(list(itertools.accumulate(unstack(x, axis))), axis=axis)
+
+
+def diff(x: Symbolic, axis: int = -1) -> Symbolic:
+    return stack([b - a for a, b in itertools.pairwise(unstack(x, axis))], axis=axis)
+
+
 def vecdot(a: Symbolic, b: Symbolic, axis: int = -1) -> Symbolic:
     return (a * b).sum(axis)
 
@@ -113,12 +137,24 @@ def _solve(matrix: Symbolic, right: Symbolic) -> Symbolic:
     return Symbolic(casadi.solve(square, columns).T, right.shape)
 
 
+def _diagonal(x: Symbolic, offset: int = 0) -> Symbolic:
+    return x.gather(np.linalg.diagonal(x.positions, offset=offset))
+
+
+def _vector_norm(x: Symbolic, axis: Any = None, keepdims: bool = False, ord: float = 2) -> Symbolic:
+    if ord == np.inf:
+        return abs(x).reduce(casadi.fmax, axis, keepdims)
+    return (x * x if ord == 2 else abs(x) ** ord).sum(axis, keepdims) ** (1 / ord)
+
+
 linalg = SimpleNamespace(
+    diagonal=_diagonal,
+    trace=lambda x, offset=0: _diagonal(x, offset).sum(-1),
     cross=_cross,
     inv=lambda matrix: _solve(matrix, lift(np.eye(len(matrix)))),
     matmul=matmul,
     outer=lambda a, b: a[:, None] * b[None, :],
     solve=_solve,
     vecdot=vecdot,
-    vector_norm=lambda x, axis=None, keepdims=False: (x * x).sum(axis, keepdims) ** 0.5,
+    vector_norm=_vector_norm,
 )
