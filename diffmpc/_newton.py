@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import _native
 from ._context import Context
 from ._dense import inverse
 from ._kkt import at, stacked
 from ._lq import Hints, Matrices, RightHandSide
 from ._model import NodeModel
 from ._options import by_precision
+from ._riccati import Factors, Riccati
 from ._trajectory import Along, Node, Vector, prepend
 
 
@@ -92,10 +94,15 @@ def factorise(context: Context, blocks: Along, shift: Array, curvatures: Array) 
 def factorise_unshifted(context: Context, blocks: Along, curvatures: Array) -> System:
     """Factorise as it is, but for a negligible shift where the minimiser is not unique."""
     solver, matrices = context.linear_solver, _matrices(blocks)
-    factors, convex = solver.factor(matrices, jnp.zeros((), curvatures.dtype), curvatures)
+    zero = jnp.zeros((), curvatures.dtype)
+    shift = by_precision(curvatures.dtype, double=1e-10, single=1e-5) * jnp.max(curvatures)
+    if isinstance(solver, Riccati) and solver.native:
+        # The kernel tries again in place, where the loop below would copy every factor.
+        *parts, convex = _native.factor(*matrices, zero, shift)
+        return System(blocks, Factors(matrices.jacobians, *parts), convex)
+    factors, convex = solver.factor(matrices, zero, curvatures)
     if context.backend.pcg:
         return System(blocks, factors, convex)
-    shift = by_precision(curvatures.dtype, double=1e-10, single=1e-5) * jnp.max(curvatures)
     # Under vmap a loop that no instance enters costs nothing, while a cond runs both branches.
     factors, convex, _ = jax.lax.while_loop(
         lambda carry: ~carry[1] & ~carry[2],

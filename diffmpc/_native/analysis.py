@@ -1,11 +1,12 @@
 """Finds what a program needs, what differs between lanes, and what all instances share."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .graph import Assign, Block, Buffer, Call, Node, Store, Variable
+from .graph import Assign, Block, Buffer, Call, Node, Product, Store, Variable
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Plan:
     group: set[Any]  # needed for each group of instances
     varying: set[Any]  # vectors; everything else is a scalar
     shared: set[Buffer]  # filled by the prologue
+    inline: set[Node]  # used once, in their own block, so they need no name
 
 
 def _columns(buffer: Buffer, columns: Iterable[int] | None) -> Iterator[Any]:
@@ -26,8 +28,8 @@ def _columns(buffer: Buffer, columns: Iterable[int] | None) -> Iterator[Any]:
 
 def _needs(item: Any) -> Iterable[Any]:
     match item:
-        case Node(op="load", detail=(buffer, stride, column)):
-            return *item.args, *_columns(buffer, [column] if stride == buffer.width else None)
+        case Node(op="load", detail=(buffer, column)):
+            return *item.args, *_columns(buffer, None if column is None else [column])
         case Node(op="read"):
             return (item.detail,)
         case Node():
@@ -38,10 +40,10 @@ def _needs(item: Any) -> Iterable[Any]:
             return item.block, item.row, item.value
         case Assign():
             return item.block, item.value
-        case Variable():
+        case Variable() | Buffer():
             return item.writers
-        case Buffer(producer=Call()):
-            return (item.producer,)
+        case Product():
+            return item.block, *item.left.flat, *item.right.flat
         case Call():
             read = (x for o in item.operands for x in (o.row, *_columns(o.buffer, o.columns)))
             return item.block, *read
@@ -65,17 +67,25 @@ def _owner(item: Any) -> Any:
     return item[0] if isinstance(item, tuple) else item
 
 
+def _is_inline(item: Any, users: list[Any]) -> bool:
+    if not isinstance(item, Node) or item.dtype.kind in "iu" or len(users) > 1:
+        return False
+    return isinstance(users[0], Node | Store | Assign) and users[0].block is item.block
+
+
 def analyse(outputs: list[Call]) -> Plan:
-    live = _reach(outputs, _needs)
-    sources = [item for item in live if isinstance(item, Buffer) and item.batched]
-    if not sources:
-        return Plan(set(), live, set(), set())
+    needs = functools.cache(_needs)
+    live = _reach(outputs, needs)
     users = defaultdict(list)
     for item in live:
-        for needed in _needs(item):
+        for needed in needs(item):
             users[_owner(needed)].append(_owner(item))
         if isinstance(item, Call):
             users[item] += item.results
+    inline = {item for item, found in users.items() if _is_inline(item, found)}
+    sources = [item for item in live if isinstance(item, Buffer) and item.batched]
+    if not sources:
+        return Plan(set(), live, set(), set(), inline)
 
     # `any` turns lanes into one decision: a scalar, but one that depends on the instances.
     def lane_users(item: Any) -> Iterable[Any]:
@@ -83,6 +93,6 @@ def analyse(outputs: list[Call]) -> Plan:
 
     varying, dependent = _reach(sources, lane_users), _reach(sources, users.__getitem__)
     shared = {x for x in live if isinstance(x, Buffer) and x.final and x not in dependent}
-    group = _reach(outputs, lambda item: () if _owner(item) in shared else _needs(item))
-    prologue = _reach((item for item in group if _owner(item) in shared), _needs)
-    return Plan(prologue, group, varying, shared)
+    group = _reach(outputs, lambda item: () if _owner(item) in shared else needs(item))
+    prologue = _reach((item for item in group if _owner(item) in shared), needs)
+    return Plan(prologue, group, varying, shared, inline)

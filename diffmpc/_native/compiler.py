@@ -12,6 +12,7 @@ from jax.interpreters import partial_eval
 
 from . import runtime
 from .emit import emit
+from .expressions import Speller
 from .graph import Unsupported
 from .toolchain import BuildError
 from .translate import translate
@@ -33,7 +34,7 @@ def generate(
     real = np.dtype(np.float32 if np.dtype(np.float32) in types else np.float64)
     width = runtime.register_bytes()
     lanes = min(width // real.itemsize, 1 << (batch_size - 1).bit_length())
-    return emit(graph, outputs, lanes, real, width), arguments
+    return emit(graph, outputs, Speller(lanes, real, width)), arguments
 
 
 def fuse(

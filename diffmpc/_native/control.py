@@ -2,75 +2,36 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .carries import Registers, Rows, carry, keep, update
 from .elementwise import Params
 from .graph import Buffer, Exit, Graph, Node, Unsupported, is_constant
-from .tables import Table, Value, as_table, each, layout, repeat, spill, unroll, view, write
+from .tables import Table, Value, as_table, each, layout, repeat, unroll, view, write
 
 if TYPE_CHECKING:
     from .translate import Scope
 
 
-class _Registers:
-    """A small array that a loop or a branch changes."""
-
-    def __init__(self, graph: Graph, initial: Value) -> None:
-        self.graph = graph
-        self.variables = each(graph.variable, unroll(graph, initial))
-
-    def read(self) -> Value:
-        return each(self.graph.read, self.variables)
-
-    def result(self) -> Value:
-        value = unroll(self.graph, self.read())
-        if self.graph.block is not self.graph.top or not value.size:
-            return value
-        # Through memory, a result that no instance affects is computed once for each call.
-        return unroll(self.graph, spill(self.graph, value)).reshape(value.shape)
-
-    def write(self, new: Value) -> None:
-        each(self.graph.assign, self.variables, unroll(self.graph, new))
+def _carries(scope: Scope, values: Sequence[Value]) -> list[Registers | Rows]:
+    return [carry(scope.graph, x, scope.is_long(x.shape)) for x in values]
 
 
-class _Rows:
-    """A large array that a loop changes. Each pass reads one half of a buffer and fills the other."""
-
-    def __init__(self, graph: Graph, initial: Table) -> None:
-        self.graph, self.shape = graph, initial.shape
-        rows, width = layout(initial.shape)
-        self.buffer = Buffer(initial.dtype, 2 * rows, width)
-        self.first = graph.variable(graph.constant(0))
-        write(graph, self.buffer, graph.constant(0), initial)
-
-    def read(self) -> Value:
-        return view(self.graph, self.buffer, self.shape, self.graph.read(self.first))
-
-    result = read
-
-    def write(self, new: Value) -> None:
-        graph = self.graph
-        other = graph.apply("sub", graph.constant(self.shape[0]), graph.read(self.first))
-        write(graph, self.buffer, other, as_table(graph, new))
-        graph.assign(self.first, other)
-
-
-def _carries(scope: Scope, values: Sequence[Value]) -> list[_Registers | _Rows]:
-    graph = scope.graph
-    return [
-        _Rows(graph, as_table(graph, x)) if scope.is_long(x.shape) else _Registers(graph, x)
-        for x in values
-    ]
-
-
-def _keep(graph: Graph, active: Node, new: Value, old: Value, long: bool) -> Value:
-    if not long:
-        return each(graph.keep, active, unroll(graph, new), unroll(graph, old))
-    a, b = as_table(graph, new), as_table(graph, old)
-    return Table(a.shape, a.dtype, lambda i: each(graph.keep, active, a.row(i), b.row(i)))
+def _settled(graph: Graph, initial: Node, old: Node, new: Node, final: Node) -> Node:
+    """The last value of a scan's carry, without the loop if every pass does the same to it."""
+    if new is old:
+        return initial
+    if new.block.depth <= graph.block.depth:
+        return new
+    if new.op in ("max", "min", "and", "or") and old in new.args:
+        other = new.args[new.args[0] is old]
+        if other.block.depth <= graph.block.depth:
+            return graph.apply(new.op, initial, other)
+    return final
 
 
 def _stacked(graph: Graph, buffer: Buffer, row: np.ndarray) -> Value:
@@ -87,7 +48,8 @@ def _stacked(graph: Graph, buffer: Buffer, row: np.ndarray) -> Value:
         loaded = saved.row(index).ravel()
         return each(lambda node: loaded[changing[node]] if node in changing else node, row)
 
-    return Table(shape, buffer.dtype, rule, saved.memory)
+    element = saved.element if len(changing) == row.size else None
+    return Table(shape, buffer.dtype, rule, saved.memory, element=element)
 
 
 def scan(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> list[Value]:
@@ -105,14 +67,18 @@ def scan(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> l
             table.row(index) if table else np.empty(x.shape[1:], object)
             for table, x in zip(tables, xs, strict=True)
         ]
-        results = inner.run(body, [*consts, *(carry.read() for carry in carries), *rows])
+        current = [slot.read() for slot in carries]
+        results = inner.run(body, [*consts, *current, *rows])
         ys = [unroll(graph, y) for y in results[count:]]
         for buffer, y in zip(buffers, ys, strict=True):
             graph.store(buffer, index, y.flat, graph.block)
-        for carry, new in zip(carries, results, strict=False):
-            carry.write(new)
-    stacked = [_stacked(graph, buffer, y) for buffer, y in zip(buffers, ys, strict=True)]
-    return [*(carry.result() for carry in carries), *stacked]
+        changed = update(graph, carries, results[:count])
+    finals = [slot.result() for slot in carries]
+    for i, slot in enumerate(carries):
+        if isinstance(slot, Registers):
+            stages = slot.initial, current[i], changed[i], finals[i]
+            finals[i] = each(functools.partial(_settled, graph), *stages)
+    return [*finals, *(_stacked(graph, buffer, y) for buffer, y in zip(buffers, ys, strict=True))]
 
 
 def while_loop(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> list[Value]:
@@ -120,7 +86,7 @@ def while_loop(scope: Scope, params: Params, outs: Sequence[Any], *values: Value
     fixed = split + params["body_nconsts"]
     carries = _carries(scope, values[fixed:])
     with graph.nested("while") as block:
-        current = [carry.read() for carry in carries]
+        current = [slot.read() for slot in carries]
         (test,) = scope.run(params["cond_jaxpr"], [*values[:split], *current])
         if test.shape:
             raise Unsupported("a while loop under vmap")
@@ -129,9 +95,9 @@ def while_loop(scope: Scope, params: Params, outs: Sequence[Any], *values: Value
         block.control = graph.apply("any", inner.mask)
         block.statements.append(Exit(block))
         results = inner.run(params["body_jaxpr"], [*values[split:fixed], *current])
-        for carry, new, old in zip(carries, results, current, strict=True):
-            carry.write(_keep(graph, active, new, old, isinstance(carry, _Rows)))
-    return [carry.result() for carry in carries]
+        kept = [keep(graph, active, *pair) for pair in zip(results, current, strict=True)]
+        update(graph, carries, kept)
+    return [slot.result() for slot in carries]
 
 
 def cond(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> list[Value]:
@@ -147,7 +113,7 @@ def cond(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> l
     slots = [
         graph.buffer(out.dtype, *layout(out.shape))
         if scope.is_long(out.shape)
-        else _Registers(graph, np.full(out.shape, graph.constant(0, out.dtype)))
+        else Registers(graph, np.full(out.shape, graph.constant(0, out.dtype)))
         for out in outs
     ]
     for number, branch in enumerate(branches):
@@ -156,14 +122,14 @@ def cond(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> l
         with graph.nested("if", graph.apply("any", inner.mask)):
             for slot, new in zip(slots, inner.run(branch, operands), strict=True):
                 # The first branch may fill every lane, as later ones overwrite their own.
-                if isinstance(slot, _Registers):
-                    slot.write(_keep(graph, taken, new, slot.read(), False) if number else new)
+                if isinstance(slot, Registers):
+                    slot.write(keep(graph, taken, new, slot.read()) if number else new)
                     continue
                 if number:
-                    new = _keep(graph, taken, new, view(graph, slot, new.shape), True)
+                    new = keep(graph, taken, new, view(graph, slot, new.shape))
                 write(graph, slot, graph.constant(0), as_table(graph, new))
     return [
-        slot.result() if isinstance(slot, _Registers) else view(graph, slot, out.shape)
+        slot.result() if isinstance(slot, Registers) else view(graph, slot, out.shape)
         for slot, out in zip(slots, outs, strict=True)
     ]
 

@@ -106,7 +106,9 @@ def _select_n(graph: Graph, params: Params, which: Node, *cases: Node) -> Node:
         return graph.select(which, cases[-1], cases[0])
     result = cases[0]
     for i, case in enumerate(cases[1:], 1):
-        result = graph.select(graph.apply("le", graph.constant(i, which.dtype), which), case, result)
+        result = graph.select(
+            graph.apply("le", graph.constant(i, which.dtype), which), case, result
+        )
     return result
 
 

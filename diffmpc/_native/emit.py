@@ -1,11 +1,14 @@
 """Writes a graph as C++: `prologue` runs once for each call, and `group` for each set of lanes."""
 
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .analysis import Plan, analyse
-from .expressions import Speller, c_type, literal, widen
+from . import memory
+from .analysis import analyse
+from .expressions import Argument, Speller, c_type
 from .graph import (
     BOOL,
     INDEX,
@@ -17,181 +20,106 @@ from .graph import (
     Graph,
     Node,
     Operand,
+    Product,
     Store,
     Unsupported,
+    innermost,
 )
 from .runtime import Program
+from .values import Address, Values
 
-MAX_LINES = 30_000
-_ALIGNMENT = 128
-# A larger per-instance argument is turned into vectors a row at a time, as rows are needed.
-_MAX_PACKED_AT_ONCE = 1024
-# A still larger one is read where it lies.
-_MAX_PACKED = 1 << 18
+# The compiler takes about a second for every 3,000 operations.
+MAX_OPERATIONS = 30_000
+_SHORTEST_RUN = 6  # of stores, for a call to replace them
 _SIGNATURE = """extern "C" void {}(void* const* inputs, void* const* outputs, char* shared,
     char* scratch, i64 first, i64 count) {{
-const Group g{{inputs, outputs, shared, scratch, first, count}};"""
+const Group g{{inputs, outputs, first, count}};"""
+
+_Write = tuple[Address, str, Address | None]  # the target, the value, and where that lies
 
 
-class _Memory:
-    """Gives out offsets into one block of memory."""
+def _run_length(writes: Sequence[_Write], start: int) -> tuple[int, int | None]:
+    """How many writes from `start` on are one copy, and its step, or None if they are one fill."""
+    (target, offset), value, source = writes[start]
+    following = writes[start + 1][2] if start + 1 < len(writes) else None
+    step = following[1] - source[1] if source and following else None
+    count = 1
+    while start + count < len(writes):
+        to, text, origin = writes[start + count]
+        same = origin == (source[0], source[1] + count * step) if source and step else text == value
+        if not same or to != (target, offset + count):
+            break
+        count += 1
+    return count, step or None
 
-    def __init__(self, name: str) -> None:
-        self.name, self.size = name, 0
-        self._offsets: dict[Any, int] = {}
 
-    def place(self, owner: Any, size: int) -> str:
-        if owner not in self._offsets:
-            self._offsets[owner] = self.size
-            self.size += -(-size // _ALIGNMENT) * _ALIGNMENT
-        return f"({self.name} + {self._offsets[owner]})"
+class _Function(Values):
+    """Writes the statements in `live`."""
 
+    def body(self, block: Block, live: set[Any]) -> list[str]:
+        lines = self.lines[block] = []
+        statements = (s for s in block.statements if s in live or isinstance(s, Exit))
+        for buffer, group in itertools.groupby(statements, lambda s: getattr(s, "buffer", None)):
+            if buffer:
+                self._stores(block, buffer, [*group])  # type: ignore[list-item]
+                continue
+            for statement in group:
+                lines.extend(self._statement(statement, live))
+        return self.lines.pop(block)
 
-class _Function:
-    """Writes the statements in `live`. A node is written just before its first use."""
+    def _stores(self, block: Block, buffer: Buffer, stores: list[Store]) -> None:
+        # A value that takes work is stored at once, which frees its register.
+        for plain, group in itertools.groupby(stores, lambda s: self._is_ready(s.value)):
+            writes = (self._write(buffer, s) for s in group)
+            if plain and buffer.dtype != BOOL:
+                self.lines[block].extend([*self._runs([*writes])])
+                continue
+            for (pointer, offset), value, _ in writes:
+                self.lines[block].append(f"{pointer}[{offset}] = {value};")
 
-    def __init__(
-        self, plan: Plan, live: set[Any], speller: Speller, shared: _Memory, mask_bytes: int
-    ) -> None:
-        self.plan, self.live, self.speller, self.mask_bytes = plan, live, speller, mask_bytes
-        self.shared, self.scratch = shared, _Memory("scratch")
-        self.names: dict[Any, str] = {}
-        self.lines: dict[Block, list[str]] = {}
-        self.header: list[str] = []
-        self.done: set[Any] = set()
+    def _is_ready(self, node: Node) -> bool:
+        return node in self.names or node.op in ("const", "load")
 
-    def is_vector(self, item: Any) -> bool:
-        return item in self.plan.varying
+    def _write(self, buffer: Buffer, store: Store) -> _Write:
+        value = self.name(store.value, self.is_vector(buffer))
+        return self.address(buffer, store.row, store.column), value, self.addresses.get(store.value)
 
-    def _type(self, item: Any) -> str:
-        return c_type(item.dtype, self.is_vector(item))
-
-    def _new_name(self, item: Any, prefix: str) -> str:
-        self.names[item] = f"{prefix}{len(self.names)}"
-        return self.names[item]
-
-    def _once(self, *key: Any) -> bool:
-        new = key not in self.done
-        self.done.add(key)
-        return new
-
-    def _argument(self, buffer: Buffer) -> str:
-        if self._once("argument", buffer):
-            kind, number = c_type(buffer.dtype), buffer.argument
-            self.header.append(f"const {kind}* const a{number} = (const {kind}*)inputs[{number}];")
-        return f"a{buffer.argument}"
-
-    def _pointer(self, buffer: Buffer) -> str:
-        if buffer.argument is not None and not buffer.batched:
-            return self._argument(buffer)
-        if buffer not in self.names:
-            element = buffer.dtype.itemsize
-            if self.is_vector(buffer):
-                element = self.speller.lanes * (self.mask_bytes if buffer.dtype == BOOL else element)
-            memory = self.shared if buffer in self.plan.shared else self.scratch
-            place = memory.place(buffer, buffer.rows * buffer.width * element)
-            kind = self._type(buffer)
-            self.header.append(f"{kind}* const {self._new_name(buffer, 'm')} = ({kind}*){place};")
-        return self.names[buffer]
-
-    def _pack(self, buffer: Buffer, start: str, count: int) -> str:
-        ends = f"{self._pointer(buffer)} + {start}, {self._argument(buffer)} + {start}"
-        return f"pack<{int(buffer.dtype == BOOL)}>(g, {ends}, {buffer.rows * buffer.width}, {count});"
-
-    def _whole(self, buffer: Buffer) -> str:
-        if buffer.batched and self._once("packed", buffer):
-            self.header.append(self._pack(buffer, "0", buffer.rows * buffer.width))
-        return self._pointer(buffer)
-
-    def _pack_row(self, buffer: Buffer, row: Node, block: Block) -> None:
-        flags = f"packed{buffer.argument}"
-        if self._once("flags", buffer):
-            self.header.append(f"char* const {flags} = {self.scratch.place(flags, buffer.rows)};")
-            self.header.append(f"__builtin_memset({flags}, 0, {buffer.rows});")
-        if self._once("row", buffer, row):
-            index = self.name(row)
-            pack = self._pack(buffer, f"{index} * {buffer.width}", buffer.width)
-            self.lines[block].append(f"if (!{flags}[{index}]) {{ {flags}[{index}] = 1; {pack} }}")
-
-    def _index(self, row: Node, stride: int, column: int) -> str:
-        if row.op == "const":
-            return str(int(row.detail) * stride + column)
-        return f"{self.name(row)} * {stride} + {column}"
-
-    def _load(self, node: Node) -> None:
-        (buffer, stride, column), (row,) = node.detail, node.args
-        index, size = self._index(row, stride, column), buffer.rows * buffer.width
-        lazy = buffer.batched and size > _MAX_PACKED_AT_ONCE
-        in_place = lazy and (size > _MAX_PACKED or stride != buffer.width or stride == 1)
-        if not (self.is_vector(row) or in_place):
-            if lazy:
-                self._pack_row(buffer, row, node.block)
-            # Naming the element at each use, not once, keeps it out of the registers.
-            self.names[node] = f"{self._pointer(buffer) if lazy else self._whole(buffer)}[{index}]"
-            return
-        if not self.is_vector(row):
-            index = widen(f"i64({index})", INDEX)
-        source = f"g, {self._argument(buffer)}, {size}" if buffer.batched else self._pointer(buffer)
-        text = f"gather<{self._type(node)}>({source}, {index})"
-        self._define(node, f"{text} != 0" if node.dtype == BOOL else text)
-
-    def _define(self, node: Node, text: str) -> None:
-        self.lines[node.block].append(f"{self._type(node)} {self._new_name(node, 'v')} = {text};")
-
-    def name(self, node: Node, vector: bool = False) -> str:
-        pending = [node]  # Long chains of sums would overflow Python's stack.
-        while pending:
-            top = pending[-1]
-            if top in self.names:
-                pending.pop()
-            elif missing := [arg for arg in top.args if arg not in self.names]:
-                pending += reversed(missing)
-            elif top.op == "const":
-                self.names[top] = literal(top)
-            elif top.op == "load":
-                self._load(top)
+    def _runs(self, writes: list[_Write]) -> Iterator[str]:
+        start = 0
+        while start < len(writes):
+            (pointer, offset), value, source = writes[start]
+            count, step = _run_length(writes, start)
+            if count < _SHORTEST_RUN:
+                count = 1
+                yield f"{pointer}[{offset}] = {value};"
+            elif source and step:
+                yield f"copy({pointer} + {offset}, {source[0]} + {source[1]}, {step}, {count});"
             else:
-                self._define(top, self.speller.operation(top, self.is_vector, self.name))
-        text = self.names[node]
-        return widen(text, node.dtype) if vector and not self.is_vector(node) else text
+                yield f"fill({pointer} + {offset}, {value}, {count});"
+            start += count
 
-    def _operand(self, operand: Operand) -> str:
-        buffer = operand.buffer
-        start = f"{self._whole(buffer)} + {self._index(operand.row, buffer.width, 0)}"
-        if operand.stride is None:
-            return start
-        return f"Stages<{self._type(buffer)}>{{{start}, {operand.stride}}}"
-
-    def _call(self, call: Call) -> str:
-        args = ", ".join([*map(self._operand, call.operands), *map(self._pointer, call.results)])
-        if call.function == "output":
-            (position, size), dtype = call.sizes, call.operands[0].buffer.dtype
-            target = f"({c_type(dtype)}*)outputs[{position}]"
-            return f"unpack<{int(dtype == BOOL)}>(g, {target}, {args}, {size});"
-        horizon, *sizes = call.sizes
-        if call.function == "sweep":
-            sizes.append(int(call.results[2] in self.live))
-        return f"{call.function}<{', '.join(map(str, sizes))}>({horizon}, {args});"
-
-    def _statement(self, statement: Any) -> list[str]:
+    def _statement(self, statement: Any, live: set[Any]) -> list[str]:
         match statement:
-            case Store(buffer=buffer):
-                value = self.name(statement.value, self.is_vector(buffer))
-                index = self._index(statement.row, buffer.width, statement.column)
-                return [f"{self._pointer(buffer)}[{index}] = {value};"]
             case Assign(variable=variable):
                 value = self.name(statement.value, self.is_vector(variable))
                 if variable in self.names:
                     return [f"{self.names[variable]} = {value};"]
-                return [f"{self._type(variable)} {self._new_name(variable, 'c')} = {value};"]
+                return [f"{self.type(variable)} {self.new_name(variable, 'c')} = {value};"]
+            case Node(op="read") if statement not in self.names:
+                self.define(statement, self.names[statement.detail])
             case Node():
-                self._define(statement, self.names[statement.detail])
-                return []
+                text = self.name(statement)
+                if statement in self.addresses:
+                    self.define(statement, text)
             case Exit(block=Block(control=Node() as test)):
                 return [f"if (!{self.name(test)}) break;"]
             case Call():
-                return [self._call(statement)]
-        return [self._opening(statement), *self.body(statement), "}"]
+                return [self._call(statement, live)]
+            case Product():
+                return [self._product(statement)]
+            case Block():
+                return [self._opening(statement), *self.body(statement, live), "}"]
+        return []
 
     def _opening(self, block: Block) -> str:
         assert block.control is not None
@@ -199,36 +127,118 @@ class _Function:
             return "for (;;) {"
         if block.kind == "if":
             return f"if ({self.name(block.control)}) {{"
-        i = self._new_name(block.control, "i")
+        i = self.new_name(block.control, "i")
         if block.reverse:
             return f"for (i64 {i} = {block.length - 1}; {i} >= 0; --{i}) {{"
         return f"for (i64 {i} = 0; {i} < {block.length}; ++{i}) {{"
 
-    def body(self, block: Block) -> list[str]:
-        lines = self.lines[block] = []
-        for statement in block.statements:
-            if statement in self.live or isinstance(statement, Exit):
-                lines.extend(self._statement(statement))
-        return self.lines.pop(block)
+    def _operand(self, operand: Operand) -> Argument:
+        self.pack_whole(operand.buffer)
+        start = "{} + {}".format(*self.address(operand.buffer, operand.row, 0))
+        if operand.stride is None:
+            return f"const {self.type(operand.buffer)}*", start
+        return f"Stages<{self.type(operand.buffer)}>", f"{{{start}, {operand.stride}}}"
+
+    def _result(self, buffer: Buffer) -> Argument:
+        return f"{self.type(buffer)}*", self.pointer(buffer)
+
+    def _call(self, call: Call, live: set[Any]) -> str:
+        arguments = [*map(self._operand, call.operands), *map(self._result, call.results)]
+        if call.function == "output":
+            (position, size), dtype = call.sizes, call.operands[0].buffer.dtype
+            target = f"{c_type(dtype)}*", f"({c_type(dtype)}*)outputs[{position}]"
+            function = f"unpack<{int(dtype == BOOL)}>"
+            return self.speller.kernel(
+                function, ("const Group&", "g"), target, *arguments, ("i64", size)
+            )
+        horizon, *sizes = call.sizes
+        if call.function == "sweep":
+            sizes.append(int(call.results[2] in live))
+        function = f"{call.function}<{', '.join(map(str, sizes))}>"
+        return self.speller.kernel(function, ("i64", horizon), *arguments)
+
+    def _product(self, product: Product) -> str:
+        (rows, depth), columns = product.left.shape, product.right.shape[1]
+        sizes = (("i64", size) for size in (rows, columns, depth))
+        operands = map(self._matrix, (product.left, product.right))
+        return self.speller.kernel("multiply", self._result(product.result), *sizes, *operands)
+
+    def _matrix(self, matrix: np.ndarray) -> Argument:
+        """A matrix of nodes in memory: where it lies already, or else in a new buffer."""
+        vector = any(map(self.is_vector, matrix.flat))
+        kind = f"Strided<{c_type(matrix[0, 0].dtype, vector)}>"
+        if place := self._in_place(matrix):
+            return kind, "{{{} + {}, {}, {}}}".format(*place)
+        key = matrix.shape, *matrix.flat
+        if key not in self.names:
+            block, buffer = (
+                innermost(x.block for x in matrix.flat),
+                Buffer(matrix[0, 0].dtype, 1, matrix.size),
+            )
+            if vector:
+                self.plan.varying.add(buffer)
+            zero = Node("const", (), INDEX, self.top, 0)
+            self._stores(
+                block, buffer, [Store(block, buffer, zero, *x) for x in enumerate(matrix.flat)]
+            )
+            self.names[key] = self.pointer(buffer)
+        return kind, f"{{{self.names[key]}, {matrix.shape[1]}, 1}}"
+
+    def _in_place(self, matrix: np.ndarray) -> tuple[str, int, int, int] | None:
+        if any(node.op != "load" for node in matrix.flat):
+            return None
+        for node in matrix.flat:
+            self.name(node)
+        pointers, places = zip(*(self.addresses.get(x, ("", 0)) for x in matrix.flat), strict=True)
+        offsets = np.reshape(places, matrix.shape)
+        steps = [int(np.diff(offsets, axis=axis).max(initial=0)) for axis in (0, 1)]
+        regular = (offsets == places[0] + np.tensordot(steps, np.indices(matrix.shape), 1)).all()
+        if regular and pointers[0] and len(set(pointers)) == 1:
+            return pointers[0], places[0], steps[0], steps[1]
+        return None
 
 
-def emit(
-    graph: Graph, outputs: list[Call], lanes: int, real: np.dtype, register_bytes: int
-) -> Program:
-    plan, speller, shared = analyse(outputs), Speller(lanes, register_bytes), _Memory("shared")
-    lines, scratch_bytes = [], 0
+def emit(graph: Graph, outputs: list[Call], speller: Speller) -> Program:
+    plan = analyse(outputs)
+    count = sum(
+        isinstance(item, Node) and item.op not in ("const", "load")
+        for item in itertools.chain(plan.prologue, plan.group)
+    )
+    if count > MAX_OPERATIONS:
+        raise Unsupported(f"{count} operations would take too long to compile")
+
+    buffers: dict[Buffer, str] = {}
+    functions, permanent = [], set(plan.shared)
     for name, live in (("prologue", plan.prologue), ("group", plan.group)):
-        function = _Function(plan, live, speller, shared, real.itemsize)
-        body = function.body(graph.top)
-        lines += [_SIGNATURE.format(name), *function.header, *body, "}"]
-        scratch_bytes = max(scratch_bytes, function.scratch.size)
-    if len(lines) > MAX_LINES:
+        function = _Function(plan, speller, graph.top, buffers)
+        body = function.body(graph.top, live)
+        functions.append((name, [*function.header, *body]))
+        permanent |= function.permanent
+
+    def size(buffer: Buffer) -> int:
+        return buffer.rows * buffer.width * speller.size(buffer.dtype, buffer in plan.varying)
+
+    shared = ((name, size(x), (0, 0)) for x, name in buffers.items() if x in plan.shared)
+    shared_offsets, shared_bytes = memory.allocate(shared)
+    lines, scratch_bytes = [], 0
+    for name, body in functions:
+        spans, whole = memory.lifetimes(body), (0, len(body))
+        used = {label: x for x, label in buffers.items() if label in spans}
+        offsets, total = memory.allocate(
+            (label, size(x), whole if x in permanent else spans[label])
+            for label, x in used.items()
+            if x not in plan.shared
+        )
+        for label, x in used.items():
+            place = (
+                f"shared + {shared_offsets[label]}"
+                if x in plan.shared
+                else f"scratch + {offsets[label]}"
+            )
+            lines.append(f"#define {label} (({c_type(x.dtype, x in plan.varying)}*)({place}))")
+        lines += [_SIGNATURE.format(name), *body, "}", *(f"#undef {label}" for label in used)]
+        scratch_bytes = max(scratch_bytes, total)
+    if len(lines) > MAX_OPERATIONS:
         raise Unsupported(f"{len(lines)} lines of code would take too long to compile")
-    preamble = [
-        f"#define LANES {lanes}",
-        f"#define MASK i{8 * real.itemsize}",
-        f"#define REGISTER_BYTES {register_bytes}",
-        '#include "riccati.h"',
-        *speller.declarations.values(),
-    ]
-    return Program("\n".join([*preamble, *lines, ""]), lanes, shared.size, scratch_bytes)
+    source = "\n".join([speller.preamble("lanes.h"), *speller.declarations.values(), *lines, ""])
+    return Program(source, tuple(speller.kernels), speller.lanes, shared_bytes, scratch_bytes)

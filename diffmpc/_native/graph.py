@@ -1,8 +1,8 @@
 """The lane compiler's intermediate form: scalar nodes, and statements in nested blocks.
 
 A node is a pure value. It belongs to the outermost block in which its arguments exist, which
-hoists it out of loops, and equal nodes are one object. Statements run in order. A buffer's rows
-never change while a value that reads them is in use, so a load is as pure as any other node.
+hoists it out of loops, and equal nodes are one object. Statements run in order. No element of a
+buffer changes while a value that reads it is in use, so a load is as pure as any other node.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ class Block:
 
 @dataclass(eq=False, slots=True, repr=False)
 class Node:
-    """`detail` is a constant's value, a read's variable or a load's (buffer, stride, column)."""
+    """`detail` is a constant's value, a read's variable or a load's (buffer, column)."""
 
     op: str
     args: tuple[Node, ...]
@@ -63,7 +63,7 @@ class Buffer:
     argument: int | None = None  # its position, if it is an argument of the program
     batched: bool = False
     stores: dict[int, list[Store]] = field(default_factory=dict)  # by column
-    producer: Call | None = None
+    writers: list[Statement] = field(default_factory=list)  # which may write any column
 
 
 @dataclass(eq=False, repr=False)
@@ -75,10 +75,12 @@ class Assign:
 
 @dataclass(eq=False, repr=False)
 class Store:
+    """Without a column, `row` counts elements from the start of the buffer. So it is for loads."""
+
     block: Block
     buffer: Buffer
     row: Node
-    column: int
+    column: int | None
     value: Node
 
 
@@ -104,13 +106,24 @@ class Call:
 
 
 @dataclass(eq=False, repr=False)
+class Product:
+    """The product of two matrices of nodes, too big to write out."""
+
+    block: Block
+    left: np.ndarray
+    right: np.ndarray
+    result: Buffer
+
+
+@dataclass(eq=False, repr=False)
 class Exit:
     """Leaves a "while" block unless its test holds."""
 
     block: Block
 
 
-Statement = Assign | Store | Call | Exit | Block | Node  # a node here reads a variable
+# A node among the statements takes its value at that point.
+Statement = Assign | Store | Call | Product | Exit | Block | Node
 
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor")},
@@ -229,12 +242,15 @@ class Graph:
     def offset(self, index: Node, amount: int) -> Node:
         return self.apply("add", index, self.constant(amount))
 
-    def load(self, buffer: Buffer, since: Block, row: Node, column: int, stride: int) -> Node:
-        """Element row * stride + column of a buffer whose contents were settled in `since`."""
-        key = buffer, since, row, column, stride
+    def scaled(self, index: Node, factor: int) -> Node:
+        return self.apply("mul", index, self.constant(factor))
+
+    def load(self, buffer: Buffer, since: Block, row: Node, column: int | None) -> Node:
+        """An element of a buffer whose contents were settled in `since`."""
+        key = buffer, since, row, column
         if key not in self.memo:
             block = since if since.depth > row.block.depth else row.block
-            self.memo[key] = Node("load", (row,), buffer.dtype, block, (buffer, stride, column))
+            self.memo[key] = Node("load", (row,), buffer.dtype, block, (buffer, column))
         return self.memo[key]
 
     def store(self, buffer: Buffer, row: Node, values: Iterable[Node], block: Block) -> None:
@@ -242,6 +258,22 @@ class Graph:
             statement = Store(block, buffer, row, column, value)
             buffer.stores.setdefault(column, []).append(statement)
             block.statements.append(statement)
+
+    def store_element(self, buffer: Buffer, position: Node, value: Node, block: Block) -> None:
+        buffer.writers.append(Store(block, buffer, position, None, value))
+        block.statements.append(buffer.writers[-1])
+
+    def product(self, left: np.ndarray, right: np.ndarray) -> list[Node]:
+        """The entries of left @ right, computed as far outside the loops as they can be."""
+        key = "product", left.shape, *left.flat, *right.flat
+        if key not in self.memo:
+            block = innermost(node.block for node in key[2:])
+            size = len(left) * right.shape[1]
+            result = Buffer(left[0, 0].dtype, 1, size, final=block is self.top)
+            result.writers.append(Product(block, left, right, result))
+            block.statements.append(result.writers[0])
+            self.memo[key] = [self.load(result, block, self.constant(0), j) for j in range(size)]
+        return self.memo[key]
 
     def variable(self, initial: Node) -> Variable:
         variable = Variable(initial.dtype)
@@ -262,7 +294,7 @@ class Graph:
     ) -> Call:
         statement = Call(self.block, function, sizes, operands, results)
         for buffer in results:
-            buffer.producer = statement
+            buffer.writers.append(statement)
         self.block.statements.append(statement)
         return statement
 

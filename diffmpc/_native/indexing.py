@@ -50,11 +50,11 @@ def _window(graph: Graph, x: Value, starts: Sequence[Node], sizes: Shape) -> np.
         return np.stack(parts)
     buffer, first, since = in_memory(graph, x)
     strides = [math.prod(x.shape[axis + 1 :]) for axis in range(len(sizes))]
-    base = graph.apply("mul", first, graph.constant(buffer.width))
+    base = graph.scaled(first, buffer.width)
     for start, stride in zip(starts, strides, strict=True):
-        base = graph.apply("add", base, graph.apply("mul", start, graph.constant(stride)))
+        base = graph.apply("add", base, graph.scaled(start, stride))
     offsets = (int(np.dot(index, strides)) for index in np.ndindex(sizes))
-    return nodes((graph.load(buffer, since, graph.offset(base, j), 0, 1) for j in offsets), sizes)
+    return nodes((graph.load(buffer, since, graph.offset(base, j), None) for j in offsets), sizes)
 
 
 def _row(graph: Graph, x: Value, index: Node) -> np.ndarray:
@@ -76,7 +76,9 @@ def _dynamic_slice(graph: Graph, params: Params, out: Any, x: Value, *indices: n
         return _window(graph, x, starts, out.shape)
 
     def rule(index: Node) -> np.ndarray:
-        return _window(graph, x.row(graph.apply("add", starts[0], index)), starts[1:], out.shape[1:])
+        return _window(
+            graph, x.row(graph.apply("add", starts[0], index)), starts[1:], out.shape[1:]
+        )
 
     return Table(out.shape, out.dtype, rule)
 
@@ -92,7 +94,9 @@ def _starts(
 
 def _gather(graph: Graph, params: Params, out: Any, x: Value, indices: Value) -> Value:
     numbers, sizes = params["dimension_numbers"], tuple(params["slice_sizes"])
-    pairs = list(zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True))
+    pairs = list(
+        zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    )
     kept = tuple(out.shape[axis] for axis in numbers.offset_dims)
 
     def window(vector: np.ndarray, position: Shape) -> np.ndarray:
@@ -162,7 +166,9 @@ def _scatter(
     lengths = iter(parts.shape[axis] for axis in axes)
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = tuple(1 if axis in dropped else next(lengths) for axis in range(rank))
-    pairs = list(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True))
+    pairs = list(
+        zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
+    )
     if math.prod(vectors.shape[:-1]) > _MAX_CHOICES:
         x = unroll(graph, x)  # each update of a table would add a level of recursion
     for at in np.ndindex(vectors.shape[:-1]):

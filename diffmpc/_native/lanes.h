@@ -27,6 +27,23 @@ struct VectorOf {
 template <class T>
 using Vec = typename VectorOf<T, LANES>::type;
 using Mask = Vec<MASK>;  // a boolean in each lane: 0 or -1
+using vf32 = Vec<f32>;
+using vf64 = Vec<f64>;
+
+// One block for each stage. A stride of zero repeats a block that does not change with time.
+template <class T>
+struct Stages {
+  const T* data;
+  i64 stride;
+  const T* operator[](i64 t) const { return data + t * stride; }
+};
+
+// A matrix whose element (i, j) is at data[i * row + j * column].
+template <class T>
+struct Strided {
+  const T* data;
+  i64 row, column;
+};
 
 template <class A, class B>
 constexpr bool same = false;
@@ -39,8 +56,6 @@ constexpr bool is_real = same<T, f32> || same<T, f64>;
 struct Group {
   void* const* inputs;
   void* const* outputs;
-  char* shared;   // written once for each call, by the part that no instance affects
-  char* scratch;  // this thread's own
   i64 first, count;
   i64 instance(int lane) const { return first + (lane < count ? lane : count - 1); }
 };
@@ -49,12 +64,19 @@ struct Group {
 template <class V, class T>
 INLINE V splat(T value) { return value - V{}; }
 
-INLINE bool any(Mask mask) {
+INLINE b8 bool_or_mask(int test) { return test; }
+template <class V, class = decltype(V{}[0])>
+INLINE Mask bool_or_mask(V test) { return __builtin_convertvector(test, Mask); }
+
+INLINE bool any(b8 flag) { return flag; }
+OUTLINE bool any(Mask mask) {
   MASK found = 0;
-  UNROLL for (int lane = 0; lane < LANES; ++lane) found |= mask[lane];
+  for (int lane = 0; lane < LANES; ++lane) found |= mask[lane];
   return found;
 }
 
+template <class T>
+INLINE T blend(b8 flag, T yes, T no) { return flag ? yes : no; }
 template <class V>
 INLINE V blend(Mask mask, V yes, V no) {
   return __builtin_convertvector(mask, decltype(yes < no)) ? yes : no;
@@ -66,10 +88,24 @@ INLINE V maximum(V a, V b) { V larger = a > b ? a : b; return a != a ? a : large
 template <class V>
 INLINE V minimum(V a, V b) { V smaller = a < b ? a : b; return a != a ? a : smaller; }
 
-INLINE f32 absolute(f32 x) { return __builtin_fabsf(x); }
-INLINE f64 absolute(f64 x) { return __builtin_fabs(x); }
-INLINE Vec<f32> absolute(Vec<f32> x) { return (Vec<f32>)((Vec<u32>)x & (~u32(0) >> 1)); }
-INLINE Vec<f64> absolute(Vec<f64> x) { return (Vec<f64>)((Vec<u64>)x & (~u64(0) >> 1)); }
+// The same in two AVX-512 instructions. Programs hold hundreds of these, and a macro compiles
+// several times faster than a function. The instruction alone would give b if a is NaN.
+#define EXTREME(op, suffix, type, a, b) ({                                              \
+  type result = a, other = b;                                                           \
+  u16 ordered;                                                                          \
+  asm("vcmpord" suffix " %0, %0, %1; v" op suffix " %2, %0, %0%{%1%}"                   \
+      : "+v"(result), "=&Yk"(ordered) : "v"(other));                                    \
+  result; })
+
+// Runs of similar stores.
+template <class V, class T>
+OUTLINE void copy(V* to, const T* from, i64 step, i64 count) {
+  for (i64 i = 0; i < count; ++i) to[i] = splat<V>(from[i * step]);
+}
+template <class V>
+OUTLINE void fill(V* to, V value, i64 count) {
+  for (i64 i = 0; i < count; ++i) to[i] = value;
+}
 
 // Applies a scalar function lane by lane, for operations without a vector form.
 template <class R, auto function, class... V>
@@ -127,77 +163,4 @@ OUTLINE V gather(const Group& group, const T* data, i64 size, Vec<i64> index) {
   UNROLL for (int lane = 0; lane < LANES; ++lane)
     result[lane] = data[group.instance(lane) * size + index[lane]];
   return result;
-}
-
-// Interleaves the lower (Half = 0) or upper (Half = 1) halves of two vectors.
-template <int Half, class V, int... Lane>
-INLINE V zip(V a, V b) {
-  if constexpr (sizeof...(Lane) < LANES) return zip<Half, V, Lane..., sizeof...(Lane)>(a, b);
-#if defined(__clang__) || __GNUC__ >= 12
-  else return __builtin_shufflevector(a, b, (Half * LANES / 2 + Lane / 2 + Lane % 2 * LANES)...);
-#else
-  else return __builtin_shuffle(a, b, decltype(a < b){(Half * LANES / 2 + Lane / 2 + Lane % 2 * LANES)...});
-#endif
-}
-
-template <class V>
-INLINE void transpose(V (&rows)[LANES]) {
-  UNROLL for (int round = 0; round < __builtin_ctz(LANES); ++round) {
-    V next[LANES];
-    UNROLL for (int i = 0; i < LANES / 2; ++i) {
-      next[2 * i] = zip<0>(rows[i], rows[i + LANES / 2]);
-      next[2 * i + 1] = zip<1>(rows[i], rows[i + LANES / 2]);
-    }
-    UNROLL for (int i = 0; i < LANES; ++i) rows[i] = next[i];
-  }
-}
-
-// Turns `count` elements of each instance, `size` apart in XLA's layout, into vectors.
-template <bool Boolean, class V, class T>
-OUTLINE void pack(const Group& group, V* to, const T* from, i64 size, i64 count) {
-  const T* source[LANES];
-  for (int lane = 0; lane < LANES; ++lane) source[lane] = from + group.instance(lane) * size;
-  i64 i = 0;
-  if constexpr (is_real<T>) {
-    for (; i + LANES <= count; i += LANES) {
-      V rows[LANES];
-      UNROLL for (int lane = 0; lane < LANES; ++lane) {
-        V row;
-        __builtin_memcpy(&row, source[lane] + i, sizeof(V));
-        rows[lane] = row;
-      }
-      transpose(rows);
-      UNROLL for (int j = 0; j < LANES; ++j) to[i + j] = rows[j];
-    }
-  }
-  for (; i < count; ++i)
-    for (int lane = 0; lane < LANES; ++lane)
-      to[i][lane] = Boolean ? -(source[lane][i] != 0) : source[lane][i];
-}
-
-// Writes `size` vectors, or scalars common to all lanes, to each instance's part of a result.
-template <bool Boolean, class T, class V>
-OUTLINE void unpack(const Group& group, T* to, const V* from, i64 size) {
-  const i64 count = group.count;
-  to += group.first * size;
-  if constexpr (same<T, V>) {
-    for (int lane = 0; lane < count; ++lane)
-      __builtin_memcpy(to + lane * size, from, size * sizeof(T));
-  } else {
-    i64 i = 0;
-    if constexpr (is_real<T>) {
-      for (; i + LANES <= size; i += LANES) {
-        V rows[LANES];
-        UNROLL for (int j = 0; j < LANES; ++j) rows[j] = from[i + j];
-        transpose(rows);
-        UNROLL for (int lane = 0; lane < LANES; ++lane) {
-          const V row = rows[lane];
-          if (lane < count) __builtin_memcpy(to + lane * size + i, &row, sizeof(V));
-        }
-      }
-    }
-    for (; i < size; ++i)
-      for (int lane = 0; lane < count; ++lane)
-        to[lane * size + i] = Boolean ? from[i][lane] != 0 : from[i][lane];
-  }
 }

@@ -5,14 +5,6 @@
 #pragma once
 #include "lanes.h"
 
-// One block for each stage. A stride of zero repeats a block that does not change with time.
-template <class T>
-struct Stages {
-  const T* data;
-  i64 stride;
-  const T* operator[](i64 t) const { return data + t * stride; }
-};
-
 // An operand whose element (i, j) is at data[i * Row + j * Column].
 template <int Row, int Column, class T>
 struct Matrix {
@@ -79,12 +71,13 @@ INLINE void apply(V* out, const Start* start, A a, const X* x) {
 }
 
 // Computes the cost-to-go Hessians P, the gains K and the inverses Rinv of the control Hessians.
-// Only the upper triangles of the Hessians count. `work` holds 2 (NX + NU)^2 values.
-template <int NX, int NU, class TJ, class TH, class TT, class TS, class V, class Flag>
-OUTLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
-                    const TS* shifts, V* P, V* K, V* Rinv, Flag* convex, V* work) {
+// Returns whether every pivot was positive. Only the upper triangles of the Hessians count.
+// `work` holds 2 (NX + NU)^2 values.
+template <int NX, int NU, class TJ, class TH, class TT, class V>
+OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
+                     V shift, V* P, V* K, V* Rinv, V* work) {
   constexpr int N = NX + NU;
-  const V shift = splat<V>(*shifts), zero{};
+  const V zero{};
   const auto nothing = matrix<0, 0>(&zero);
   V* const Q = work;           // N x N: the Hessian of the stage cost plus the cost to go
   V* const PJ = work + N * N;  // NX x N
@@ -139,14 +132,25 @@ OUTLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, cons
         inverse[i * NU + j] = inverse[j * NU + i] = entry;
       }
   }
-  if constexpr (is_real<V>) *convex = positive;
-  else *convex = __builtin_convertvector(positive, Mask);
+  return bool_or_mask(positive);
+}
+
+// Factorises with the first of two shifts, and with the second where that is not convex.
+template <int NX, int NU, class TJ, class TH, class TT, class TS, class V, class Flag>
+INLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
+                   const TS* shifts, V* P, V* K, V* Rinv, Flag* convex, V* work) {
+  const V first = splat<V>(shifts[0]), second = splat<V>(shifts[1]);
+  *convex = recurse<NX, NU>(horizon, jacobians, hessians, terminal, first, P, K, Rinv, work);
+  const Flag again = (*convex == 0) & bool_or_mask(second > first);
+  if (!any(again)) return;
+  const V shift = blend(again, second, first);
+  *convex = recurse<NX, NU>(horizon, jacobians, hessians, terminal, shift, P, K, Rinv, work);
 }
 
 // Solves for the steps dx and du and, with Multipliers, for the multipliers lam.
 template <int NX, int NU, bool Multipliers, class TJ, class TP, class TK, class TR, class TG,
           class TT, class T0, class TD, class V>
-OUTLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K, Stages<TR> Rinv,
+INLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K, Stages<TR> Rinv,
                    Stages<TG> gradients, const TT* terminal, const T0* initial, Stages<TD> defects,
                    V* dx, V* du, V* lam) {
   constexpr int N = NX + NU;

@@ -2,7 +2,7 @@
 
 With z = (x, u), they solve
 
-    minimise    sum_t (z_t'(H_t + shift I) z_t / 2 + g_t'z_t) + x_T'(H_T + shift I) x_T / 2 + g_T'x_T
+    minimise    the sum over t = 0 .. T of z_t'(H_t + shift I) z_t / 2 + g_t'z_t, where z_T = x_T
     subject to  x_0 = initial_defect,  x_{t+1} = J_t z_t + defects_t.
 """
 
@@ -27,7 +27,7 @@ Flags = tuple[bool, ...] | None  # which operands lead with a batch axis; None w
 
 def _factor_shapes(t: int, nx: int, nu: int) -> tuple[list[Shape], list[Shape]]:
     n = nx + nu
-    return [(t, nx, n), (t, n, n), (nx, nx), ()], [(t + 1, nx, nx), (t, nu, nx), (t, nu, nu), ()]
+    return [(t, nx, n), (t, n, n), (nx, nx), (2,)], [(t + 1, nx, nx), (t, nu, nx), (t, nu, nu), ()]
 
 
 def _sweep_shapes(t: int, nx: int, nu: int) -> tuple[list[Shape], list[Shape]]:
@@ -57,7 +57,9 @@ def _abstract(signature: Signature, *args: Any, batched: Flags) -> list[Any]:
 
 
 def _lower(primitive: Primitive, *args: Array, batched: Flags) -> list[Array]:
-    jaxpr = jax.make_jaxpr(functools.partial(primitive.bind, batched=None))(*_instance(args, batched))
+    jaxpr = jax.make_jaxpr(functools.partial(primitive.bind, batched=None))(
+        *_instance(args, batched)
+    )
     if batched is None:
         return [x[0] for x in fuse(jaxpr, args, [False] * len(args), 1)]
     return fuse(jaxpr, args, batched, *_batch_shape(args, batched))
@@ -67,7 +69,9 @@ def _vmap(
     primitive: Primitive, args: Sequence[Array], axes: Sequence[int | None], *, batched: Flags
 ) -> tuple[list[Array], list[int]]:
     outer = tuple(axis is not None for axis in axes)
-    args = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)]
+    args = [
+        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)
+    ]
     if batched is None:
         results = primitive.bind(*args, batched=outer)
         return results, [0] * len(results)
@@ -109,10 +113,18 @@ def _bind(primitive: Primitive, *args: Any) -> tuple[Array, ...]:
 
 
 def factor(
-    jacobians: Array, hessians: Array, terminal_hessian: Array, shift: Array | float
+    jacobians: Array,
+    hessians: Array,
+    terminal_hessian: Array,
+    shift: Array | float,
+    second_shift: Array | float | None = None,
 ) -> tuple[Array, ...]:
-    """Returns (P, K, Rinv, convex), where `convex` says that every pivot was positive."""
-    return _bind(factor_p, jacobians, hessians, terminal_hessian, shift)
+    """Returns (P, K, Rinv, convex), where `convex` says that every pivot was positive.
+
+    An instance that is not convex with `shift` is factorised again with a larger `second_shift`.
+    """
+    shifts = jnp.array([shift, shift if second_shift is None else second_shift], jacobians.dtype)
+    return _bind(factor_p, jacobians, hessians, terminal_hessian, shifts)
 
 
 def sweep(

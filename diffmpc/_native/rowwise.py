@@ -6,6 +6,7 @@ that it cannot express, and the operands are then unrolled.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from . import unrolled
 from .elementwise import Params, combine
 from .graph import Graph, Node
-from .tables import Table, Value, as_table, each, layout, repeat, unroll, view, write
+from .tables import Table, Value, as_table, each, layout, nodes, repeat, unroll, view, write
 
 
 def mapped(graph: Graph, out: Any, function: Callable[..., Any], values: Sequence[Value]) -> Table:
@@ -29,6 +30,18 @@ def mapped(graph: Graph, out: Any, function: Callable[..., Any], values: Sequenc
 
     repeated = all(x.repeated or x.shape[0] == 1 for x in tables)
     return Table(out.shape, out.dtype, rule, repeated=repeated)
+
+
+def elementwise(
+    graph: Graph, out: Any, function: Callable[..., Node], values: Sequence[Value]
+) -> Table:
+    """Applies `function` to the elements of arrays that broadcast together."""
+    tables = [as_table(graph, x if x.shape else unroll(graph, x)[None]) for x in values]
+    result = mapped(graph, out, functools.partial(each, function), tables)
+    rules = [x.element for x in tables if x.element and (x.repeated or x.shape == out.shape)]
+    if len(rules) == len(tables):
+        result.element = functools.cache(lambda at: function(*(rule(at) for rule in rules)))
+    return result
 
 
 def _within_rows(name: str, graph: Graph, params: Params, out: Any, *values: Value) -> Table:
@@ -53,9 +66,12 @@ def rows(graph: Graph, value: Value, start: int, count: int, step: int = 1) -> V
         memory = value.memory[0], graph.offset(value.memory[1], start), value.memory[2]
 
     def rule(index: Node) -> np.ndarray:
-        return value.row(graph.offset(graph.apply("mul", index, graph.constant(step)), start))
+        return value.row(graph.offset(graph.scaled(index, step), start))
 
-    return Table((count, *value.shape[1:]), value.dtype, rule, memory, value.repeated)
+    part = Table((count, *value.shape[1:]), value.dtype, rule, memory, value.repeated)
+    if (element := value.element) and step == 1:
+        part.element = lambda at: element(graph.offset(at, start * math.prod(value.shape[1:])))
+    return part
 
 
 def _slice(graph: Graph, params: Params, out: Any, x: Value) -> Value:
@@ -96,7 +112,7 @@ def _join(graph: Graph, out: Any, parts: Sequence[Value]) -> Table:
         part = int(np.searchsorted(starts, index.detail, "right")) - 1
         return tables[part].row(graph.offset(index, -starts[part]))
 
-    return Table(out.shape, out.dtype, rule, joined.memory)
+    return Table(out.shape, out.dtype, rule, joined.memory, element=joined.element)
 
 
 def _concatenate(graph: Graph, params: Params, out: Any, *parts: Value) -> Table:
@@ -112,7 +128,9 @@ def _pad(graph: Graph, params: Params, out: Any, x: Value, fill: np.ndarray) -> 
     wide = jax.ShapeDtypeStruct((x.shape[0], *out.shape[1:]), out.dtype)
     middle = mapped(graph, wide, lambda row: unrolled.pad(row, fill.item(), rest), [x])
     blank = np.broadcast_to(fill, out.shape[1:])
-    return _join(graph, out, [repeat(blank, low, out.dtype), middle, repeat(blank, high, out.dtype)])
+    return _join(
+        graph, out, [repeat(blank, low, out.dtype), middle, repeat(blank, high, out.dtype)]
+    )
 
 
 def _broadcast(graph: Graph, params: Params, out: Any, x: Value) -> Value | None:
@@ -129,13 +147,15 @@ def _iota(graph: Graph, params: Params, out: Any) -> Table:
     if params["dimension"]:
         single = jax.ShapeDtypeStruct((1, *out.shape[1:]), out.dtype)
         return repeat(unrolled.RULES["iota"](graph, params, single)[0], out.shape[0], out.dtype)
-    return Table(out.shape, out.dtype, lambda i: np.full(out.shape[1:], graph.convert(i, out.dtype)))
+    return Table(
+        out.shape, out.dtype, lambda i: np.full(out.shape[1:], graph.convert(i, out.dtype))
+    )
 
 
 def _reshape(graph: Graph, params: Params, out: Any, x: Value) -> Value | None:
     if x.shape[:1] != out.shape[:1] or not isinstance(x, Table):
         return None
-    return Table(out.shape, out.dtype, x.row, x.memory, x.repeated)
+    return Table(out.shape, out.dtype, x.row, x.memory, x.repeated, x.element)
 
 
 def _rev(graph: Graph, params: Params, out: Any, x: Value) -> Value:
@@ -153,9 +173,19 @@ def _reduce(name: str, graph: Graph, params: Params, out: Any, x: Value) -> Valu
     if x.repeated and op in ("max", "min", "and", "or"):
         return unrolled.reduce(graph, op, x.row(graph.constant(0)), axes, out.dtype)
     totals = each(graph.variable, np.full(out.shape, unrolled.identity(graph, op, out.dtype)))
-    with graph.loop(x.shape[0]) as index:
-        row = unrolled.reduce(graph, op, x.row(index), axes, out.dtype)
-        each(graph.assign, totals, each(functools.partial(combine, graph, op), each(graph.read, totals), row))
+    element = x.element if not out.shape else None
+    # A few elements at a time, so that the loop does not wait for the total after each one.
+    count = next(n for n in (4, 3, 2, 1) if x.size % n == 0)
+    with graph.loop(x.size // count if element else x.shape[0]) as index:
+        if element:
+            positions = (graph.offset(graph.scaled(index, count), j) for j in range(count))
+            part = unrolled.reduce(
+                graph, op, nodes(map(element, positions), (count,)), [0], x.dtype
+            )
+        else:
+            part = unrolled.reduce(graph, op, x.row(index), axes, out.dtype)
+        updated = each(functools.partial(combine, graph, op), each(graph.read, totals), part)
+        each(graph.assign, totals, updated)
     return each(graph.read, totals)
 
 

@@ -5,9 +5,11 @@ import functools
 import hashlib
 import os
 import platform
+import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import jax
@@ -20,6 +22,7 @@ TARGET = "diffmpc_native"
 _VECTOR_MATH = "libmvec.so.1"
 _lock = threading.RLock()
 _registered: set[int] = set()
+_libraries: dict[str, ctypes.CDLL] = {}  # by source
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Program:
     """C++ source that defines `prologue` and `group`, and the memory that they need."""
 
     source: str
+    kernels: tuple[str, ...]  # the sources of what it calls through kernel0, kernel1, ...
     lanes: int
     shared_bytes: int
     scratch_bytes: int
@@ -79,8 +83,27 @@ def has_vector_math(symbol: str) -> bool:
         return False
 
 
-def link_options(program: Program) -> list[str]:
-    return [f"-l:{_VECTOR_MATH}"] if "_ZGV" in program.source else []
+def _link_options(source: str) -> list[str]:
+    if sys.platform != "linux":
+        return []
+    # Linking with the C++ library, which nothing here uses, takes longer than a small kernel.
+    return ["-nodefaultlibs", "-lm", *([f"-l:{_VECTOR_MATH}"] if "_ZGV" in source else [])]
+
+
+def _build(source: str) -> ctypes.CDLL:
+    if source not in _libraries:
+        _libraries[source] = toolchain.load(source, _link_options(source))
+    return _libraries[source]
+
+
+def _register(key: int, program: Program) -> None:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        library, *kernels = pool.map(_build, (program.source, *program.kernels))
+    for number, kernel in enumerate(kernels):
+        pointer = ctypes.c_void_p.in_dll(library, f"kernel{number}")
+        pointer.value = ctypes.cast(kernel.kernel, ctypes.c_void_p).value
+    sizes = program.lanes, program.shared_bytes, program.scratch_bytes
+    _handler().diffmpc_register(key, *sizes, library.prologue, library.group)
 
 
 def call(
@@ -94,9 +117,7 @@ def call(
     key = int.from_bytes(hashlib.sha256(repr(program).encode()).digest()[:8], signed=True)
     with _lock:
         if key not in _registered:
-            library = toolchain.load(program.source, link_options(program))
-            sizes = program.lanes, program.shared_bytes, program.scratch_bytes
-            _handler().diffmpc_register(key, *sizes, library.prologue, library.group)
+            _register(key, program)
             _registered.add(key)
     function = jax.ffi.ffi_call(TARGET, tuple(results))
     return list(function(*args, batch=np.int64(batch_size), key=np.int64(key)))

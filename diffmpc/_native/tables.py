@@ -11,7 +11,7 @@ import numpy as np
 
 from .graph import Block, Buffer, Graph, Node, Operand, Unsupported, innermost
 
-MAX_UNROLLED = 4096
+MAX_UNROLLED = 16384
 Shape = tuple[int, ...]
 
 
@@ -25,6 +25,8 @@ class Table:
     # The buffer, first row and settling block, if the rows lie in memory just as they are.
     memory: tuple[Buffer, Node, Block] | None = None
     repeated: bool = False  # all rows are the same
+    # The element at a flat position, if one rule gives them all. A loop over it is the shortest.
+    element: Callable[[Node], Node] | None = None
     _rows: dict[Node, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -56,20 +58,31 @@ def constants(graph: Graph, array: np.ndarray) -> np.ndarray:
 
 
 def repeat(row: np.ndarray, length: int, dtype: np.dtype) -> Table:
-    return Table((length, *row.shape), dtype, lambda _: row, repeated=True)
+    table = Table((length, *row.shape), dtype, lambda _: row, repeated=True)
+    if row.size and (row == row.flat[0]).all():
+        table.element = lambda _: row.flat[0]
+    return table
 
 
 def view(
-    graph: Graph, buffer: Buffer, shape: Shape, first: Node | None = None, since: Block | None = None
+    graph: Graph,
+    buffer: Buffer,
+    shape: Shape,
+    first: Node | None = None,
+    since: Block | None = None,
 ) -> Table:
     """The array that `buffer` holds from row `first` on."""
     start, block = first or graph.constant(0), since or graph.block
 
     def rule(index: Node) -> np.ndarray:
         row, width = graph.apply("add", start, index), buffer.width
-        return nodes((graph.load(buffer, block, row, j, width) for j in range(width)), shape[1:])
+        return nodes((graph.load(buffer, block, row, j) for j in range(width)), shape[1:])
 
-    return Table(shape, buffer.dtype, rule, (buffer, start, block))
+    def element(position: Node) -> Node:
+        position = graph.apply("add", graph.scaled(start, buffer.width), position)
+        return graph.load(buffer, block, position, None)
+
+    return Table(shape, buffer.dtype, rule, (buffer, start, block), element=element)
 
 
 def stored(graph: Graph, buffer: Buffer, shape: Shape) -> Value:
@@ -117,16 +130,40 @@ def as_table(graph: Graph, value: Value) -> Table:
     def rule(index: Node) -> Any:
         return value[index.detail] if index.op == "const" else loaded.row(index)
 
-    return Table(value.shape, loaded.dtype, rule, loaded.memory)
+    return Table(value.shape, loaded.dtype, rule, loaded.memory, element=loaded.element)
+
+
+@dataclass(frozen=True)
+class Traversal:
+    """A loop over a table, by elements if it can be and else by rows, that stores nothing yet."""
+
+    block: Block
+    index: Node
+    values: list[Node]
+    flat: bool
+
+    def store(self, graph: Graph, buffer: Buffer, first: Node) -> None:
+        start = graph.scaled(first, buffer.width) if self.flat else first
+        position = graph.apply("add", start, self.index)
+        if self.flat:
+            graph.store_element(buffer, position, self.values[0], self.block)
+        else:
+            graph.store(buffer, position, self.values, self.block)
+
+
+def traverse(graph: Graph, table: Table) -> Traversal:
+    element = table.element if table.size > table.shape[0] else None
+    with graph.loop(table.size if element else table.shape[0]) as index:
+        values = [element(index)] if element else list(table.row(index).flat)
+        return Traversal(graph.block, index, values, flat=element is not None)
 
 
 def write(graph: Graph, buffer: Buffer, first: Node, table: Table) -> None:
     """Copies a table into a buffer, from row `first` on."""
     if table.shape[0] == 1:
         graph.store(buffer, first, table.row(graph.constant(0)).flat, graph.block)
-        return
-    with graph.loop(table.shape[0]) as index:
-        graph.store(buffer, graph.apply("add", first, index), table.row(index).flat, graph.block)
+    else:
+        traverse(graph, table).store(graph, buffer, first)
 
 
 def in_memory(graph: Graph, value: Value) -> tuple[Buffer, Node, Block]:

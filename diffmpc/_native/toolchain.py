@@ -91,7 +91,10 @@ def cache_folder() -> Path:
 def _intact(library: Path) -> bool:
     # Loading a truncated library can crash the process, so each is checked against its digest.
     try:
-        return hashlib.sha256(library.read_bytes()).digest() == library.with_suffix(".sum").read_bytes()
+        return (
+            hashlib.sha256(library.read_bytes()).digest()
+            == library.with_suffix(".sum").read_bytes()
+        )
     except OSError:
         return False
 
@@ -100,7 +103,9 @@ def _compile(source: str, options: Sequence[str], library: Path) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(dir=library.parent, prefix="building-") as folder:
         code, built = Path(folder, "program.cc"), Path(folder, library.name)
         code.write_text(source)
-        _run([*compiler(), "-pipe", "-shared", f"-I{SOURCES}", str(code), "-o", str(built), *options])
+        _run(
+            [*compiler(), "-pipe", "-shared", f"-I{SOURCES}", str(code), "-o", str(built), *options]
+        )
         loaded = ctypes.CDLL(str(built))
         built.with_suffix(".sum").write_bytes(hashlib.sha256(built.read_bytes()).digest())
         # Renaming is atomic, so another process sees a whole file or none.

@@ -68,9 +68,9 @@ class Scope:
     # Leading sizes that probably mean time. A wrong guess costs speed, never correctness.
     horizons: frozenset[int]
 
-    def is_long(self, shape: Shape) -> bool:
+    def is_long(self, shape: Shape, limit: int = _MAX_STAGE_SIZE) -> bool:
         size = math.prod(shape)
-        return size > 1 and shape[0] > 1 and (shape[0] in self.horizons or size > _MAX_STAGE_SIZE)
+        return size > 1 and shape[0] > 1 and (shape[0] in self.horizons or size > limit)
 
     def where(self, test: Node) -> Scope:
         return replace(self, mask=self.graph.apply("and", self.mask, test))
@@ -97,13 +97,19 @@ class Scope:
         return self.argument(array, aval, batched=False)
 
     def run(self, closed: core.ClosedJaxpr | core.Jaxpr, args: Sequence[Value]) -> list[Value]:
-        jaxpr, consts = (closed, []) if isinstance(closed, core.Jaxpr) else (closed.jaxpr, closed.consts)
+        jaxpr, consts = (
+            (closed, []) if isinstance(closed, core.Jaxpr) else (closed.jaxpr, closed.consts)
+        )
         values: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
         for var, array in zip(jaxpr.constvars, consts, strict=True):
             values[var] = self.constant(array, var.aval)
 
         def read(atom: Any) -> Value:
-            return self.constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
+            return (
+                self.constant(atom.val, atom.aval)
+                if isinstance(atom, core.Literal)
+                else values[atom]
+            )
 
         for eqn in jaxpr.eqns:
             if eqn.effects:
@@ -115,7 +121,9 @@ class Scope:
                 assert values[var].shape == out.shape, eqn
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _equation(self, name: str, params: Any, outs: list[Any], args: list[Value]) -> Sequence[Any]:
+    def _equation(
+        self, name: str, params: Any, outs: list[Any], args: list[Value]
+    ) -> Sequence[Any]:
         if name in _CALLS:
             return self.run(params[_CALLS[name]], args)
         if name in _IDENTITIES:
@@ -135,20 +143,22 @@ class Scope:
         graph = self.graph
         if name in indexing.RULES:
             return indexing.RULES[name](graph, params, out, *args)
-        long = self.is_long(out.shape)
         if name in elementwise.RULES:
-            function = functools.partial(each, functools.partial(elementwise.RULES[name], graph, params))
-            if long:
-                return rowwise.mapped(graph, out, function, args)
+            function = functools.partial(elementwise.RULES[name], graph, params)
+            if self.is_long(out.shape):
+                return rowwise.elementwise(graph, out, function, args)
             graph.spend(math.prod(out.shape))
-            return function(*(unroll(graph, x) for x in args))
+            return each(function, *(unroll(graph, x) for x in args))
         if name not in unrolled.RULES:
             raise Unsupported(f"the primitive {name}")
-        if name in rowwise.RULES and (long or any(self.is_long(x.shape) for x in args)):
+        shapes = [x.shape for x in (out, *args)]
+        # A product of matrices that belong to one stage is one call of hand-written code.
+        limit = MAX_UNROLLED if name == "dot_general" else _MAX_STAGE_SIZE
+        if name in rowwise.RULES and any(self.is_long(shape, limit) for shape in shapes):
             result = rowwise.RULES[name](graph, params, out, *args)
             if result is not None:
                 return result
-        if math.prod(out.shape) > 8 * MAX_UNROLLED:
+        if math.prod(out.shape) > 2 * MAX_UNROLLED:
             raise Unsupported(f"{name} gives an array of shape {out.shape}, too big to unroll")
         return unrolled.RULES[name](graph, params, out, *(unroll(graph, x) for x in args))
 

@@ -15,6 +15,10 @@ from .elementwise import Params, combine
 from .graph import BOOL, Graph, Node
 from .tables import constants, each, nodes
 
+# Small or sparse matrix products are written out term by term, and the others call a kernel.
+_MIN_KERNEL_TERMS = 128
+_MAX_WRITTEN_TERMS = 2048
+
 REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "mul",
@@ -30,7 +34,9 @@ def identity(graph: Graph, op: str, dtype: np.dtype) -> Node:
     if dtype == BOOL:
         return graph.constant(op in ("mul", "min", "and"), dtype)
     if op in ("max", "min"):
-        limits = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        limits = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
         return graph.constant(limits[op == "min"], dtype)
     return graph.constant(~dtype.type(0) if op == "and" else op == "mul", dtype)
 
@@ -51,7 +57,9 @@ def _lines(x: np.ndarray, axes: Sequence[int]) -> tuple[np.ndarray, tuple[int, .
     return x.transpose(*rest, *axes).reshape(math.prod(shape), length), shape
 
 
-def reduce(graph: Graph, op: str, x: np.ndarray, axes: Sequence[int], dtype: np.dtype) -> np.ndarray:
+def reduce(
+    graph: Graph, op: str, x: np.ndarray, axes: Sequence[int], dtype: np.dtype
+) -> np.ndarray:
     lines, shape = _lines(x, axes)
     empty = [identity(graph, op, dtype)]
     return nodes((_fold(graph, op, list(line) or empty) for line in lines), shape)
@@ -91,46 +99,61 @@ def _cumulative(op: str) -> Callable[..., np.ndarray]:
     return rule
 
 
-def dot(graph: Graph, left: Sequence[Node], right: Sequence[Node], zero: Node) -> Node:
-    total = zero
-    for a, b in zip(left, right, strict=True):
-        if a is not zero and b is not zero:
-            total = combine(graph, "add", total, combine(graph, "mul", a, b))
-    return total
+def _product(graph: Graph, left: np.ndarray, right: np.ndarray, zero: Node) -> np.ndarray:
+    (rows, depth), columns = left.shape, right.shape[1]
+    if rows < columns:
+        return _product(graph, right.T, left.T, zero).T
+    in_left, in_right = left != zero, right != zero
+    terms = int(in_left.sum(0) @ in_right.sum(1))
+    worth_a_call = terms >= max(_MIN_KERNEL_TERMS, 4 * rows * columns)
+    dense = 2 * terms > rows * depth * columns or terms > _MAX_WRITTEN_TERMS
+    if worth_a_call and dense and zero.dtype.kind == "f":
+        return nodes(graph.product(left, right), (rows, columns))
+    graph.spend(terms)
+    result = np.full((rows, columns), zero)
+    for k in range(depth):
+        others = [(j, right[k, j]) for j in np.flatnonzero(in_right[k]).tolist()]
+        for i in np.flatnonzero(in_left[:, k]).tolist():
+            for j, other in others:
+                term = combine(graph, "mul", left[i, k], other)
+                result[i, j] = combine(graph, "add", result[i, j], term)
+    return result
 
 
 def _dot_general(graph: Graph, params: Params, out: Any, *operands: np.ndarray) -> np.ndarray:
-    def arrange(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> list[Any]:
+    def arrange(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        x = each(lambda node: graph.convert(node, out.dtype), x)
-        return x.transpose(*batch, *free, *summed).reshape(sizes).tolist()
+        if x.size and x.flat[0].dtype != out.dtype:
+            x = each(lambda node: graph.convert(node, out.dtype), x)
+        return x.transpose(*batch, *free, *summed).reshape(sizes)
 
-    summed, batch = params["dimension_numbers"]
-    left, right = map(arrange, operands, summed, batch)
-    graph.spend(math.prod(out.shape) * len(left[0][0]) // 8)
-    zero, results = graph.constant(0, out.dtype), []
-    for rows, columns in zip(left, right, strict=True):
-        for row in rows:
-            graph.spend(0)
-            results += [dot(graph, row, column, zero) for column in columns]
-    return nodes(results, out.shape)
+    left, right = map(arrange, operands, *params["dimension_numbers"])
+    zero = graph.constant(0, out.dtype)
+    products = [_product(graph, a, b.T, zero) for a, b in zip(left, right, strict=True)]
+    return np.stack(products).reshape(out.shape)
 
 
 def broadcast(x: np.ndarray, shape: Sequence[int], dimensions: Sequence[int]) -> np.ndarray:
     sizes = dict(zip(dimensions, x.shape, strict=True))
-    aligned = x.transpose(np.argsort(dimensions)).reshape([sizes.get(i, 1) for i in range(len(shape))])
+    aligned = x.transpose(np.argsort(dimensions)).reshape(
+        [sizes.get(i, 1) for i in range(len(shape))]
+    )
     return np.broadcast_to(aligned, shape)
 
 
 def _iota(graph: Graph, params: Params, out: Any) -> np.ndarray:
     axis = params["dimension"]
-    return broadcast(constants(graph, np.arange(out.shape[axis]).astype(out.dtype)), out.shape, [axis])
+    return broadcast(
+        constants(graph, np.arange(out.shape[axis]).astype(out.dtype)), out.shape, [axis]
+    )
 
 
 def slices(params: Params) -> tuple[slice, ...]:
     starts = params["start_indices"]
-    return tuple(map(slice, starts, params["limit_indices"], params["strides"] or [1] * len(starts)))
+    return tuple(
+        map(slice, starts, params["limit_indices"], params["strides"] or [1] * len(starts))
+    )
 
 
 def pad(x: np.ndarray, fill: Node, config: Sequence[tuple[int, int, int]]) -> np.ndarray:

@@ -125,7 +125,7 @@ def test_derivatives_through_wrapped_functions(agrees):
         (lambda x: jnp.fft.fft(x).real, "complex"),
         (lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)), "eigh"),
         (lambda x: (jax.debug.print("{}", x), x)[1], "side effect"),
-        (lambda x: jnp.tanh(draw(300, 300) @ jnp.tanh(draw(300, 4) @ x)), "big|too long"),
+        (lambda x: jnp.tanh(jnp.outer(draw(200), x @ draw(4, 200))).T, "too big"),
     ],
 )
 def test_unsupported_programs_say_why(function, reason):
