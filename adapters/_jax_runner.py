@@ -97,7 +97,8 @@ class Runner(Prepared):
                 guess = self._guess(x, self._at(solver_params, k), controls)
             plan = self._solve(x, solver_params, guess, k)
             u = plan.controls[0]
-            carry = spec.dynamics(x, u, k, params), _next_guess(plan) if self._warm else None
+            carried = self._warm and guess is not None  # None: this solver wants no guess
+            carry = spec.dynamics(x, u, k, params), _next_guess(plan) if carried else None
             return carry, (spec.step_loss(x, u, k, params), _describe(x, plan) if record else None)
 
         steps = jnp.arange(spec.episode_length, dtype=jnp.int32)
