@@ -2,18 +2,26 @@ PYTHON ?= python3
 CONSTRAINTS ?= constraints.txt
 VENV ?= .venv
 OUT ?= runs/quick
+# TORCH=no leaves PyTorch out. TORCH_INDEX=URL takes it from that index, such as one of CPU builds.
+TORCH ?= yes
+TORCH_INDEX ?=
 BASELINES := theseus mpc.pytorch diffilqrax cvxpylayers
 
 BIN := $(VENV)/bin
 PINS := $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS))
+TORCH_EXTRA := ,torch
+EXTRAS := dev$(if $(filter no,$(TORCH)),,$(TORCH_EXTRA))
 
-.PHONY: bench test lint format check-wheel setup
+.PHONY: bench test setup lint format check-wheel
+.NOTPARALLEL:
 
 bench: setup
 	$(BIN)/mpcbench run --suite quick --out "$(OUT)"
 
 test: setup
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+setup: $(BASELINES:%=$(VENV)/.baseline-%)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -29,13 +37,19 @@ format: $(VENV)/.installed
 check-wheel: $(VENV)/.installed
 	$(BIN)/python .ci/check_wheel.py
 
-setup: $(BASELINES:%=$(VENV)/.baseline-%)
-
 $(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: try make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --upgrade $(PINS) pip
-	$(BIN)/python -m pip install --no-compile $(PINS) --editable ".[torch,dev]"
+ifneq ($(TORCH_INDEX),)
+	$(BIN)/python -m pip install --no-compile --no-deps $(PINS) --index-url "$(TORCH_INDEX)" torch
+else ifneq ($(TORCH),no)
+	@test "$$(uname)" != Linux || test -e $(BIN)/torchrun || printf '%s\n' >&2 \
+		"note: PyPI's PyTorch for Linux brings several GB of CUDA libraries. To avoid them, stop now" \
+		"      and add TORCH_INDEX=URL (PyTorch's index of CPU builds) or TORCH=no to this command."
+endif
+	$(BIN)/python -m pip install --no-compile $(PINS) --editable ".[$(EXTRAS)]"
+	@# pip would compile on one core. A few packages ship files that are not meant to compile.
+	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests?/' $(VENV)/lib || true
 	touch $@
 
 # A baseline that fails to install shows as unavailable, and the next `make` tries it again.

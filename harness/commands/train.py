@@ -28,9 +28,12 @@ def command(
     solvers: SolverNames = None,
     adapters: AdapterFiles = None,
     optimizer: Annotated[
-        Literal["adam", "sgd"] | None, _option("Default: adam for episodes, sgd for imitation.")
+        Literal["adam", "robust-adam", "sgd"] | None,
+        _option("Default: adam for episodes, sgd for imitation."),
     ] = None,
-    learning_rate: Annotated[float | None, _option("Default: 0.1, or 0.01 for sgd.", "RATE")] = None,
+    learning_rate: Annotated[
+        float | None, _option("Default: adam 0.1, robust-adam 0.2, sgd 0.01.", "RATE")
+    ] = None,
     steps: Annotated[int | None, _option("Updates in all.", "N")] = None,
     protocol: Annotated[
         Literal["converged", "paper"] | None,

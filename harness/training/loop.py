@@ -28,7 +28,7 @@ class Trainer:
         self._optimizer = Optimizer(recipe)
         self.step = start.step
         self.history = {name: list(curve) for name, curve in start.history.items()}
-        if self.history:
+        if self.history or self.step:
             self._optimizer.restore(start.arrays(), start.state)
             lengths = {len(self.history.get(name, ())) for name in ("seconds", "loss")}
             if lengths != {self.step + 1} or None in self.history["seconds"]:

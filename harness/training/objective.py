@@ -1,35 +1,56 @@
 """A task's loss and gradient through one adapter, with the batch split as far as it can be."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from ...adapters import Entry, prepare
-from ...problems import Instance
+from ...problems import Instance, ProblemSpec
 from .recipe import Recipe
 from .sharding import part_size, split_sum, sum_over_processes
 
 Arrays = dict[str, np.ndarray]
 # (learned parameters, data) -> the mean loss over the whole batch, and its gradient.
 Objective = Callable[[Arrays, Instance], tuple[float, Arrays]]
+OUTLIER_LOSS = 0.01  # where robust-adam halves a demonstration's weight
 
 
 def objective_for(entry: Entry, recipe: Recipe) -> Objective:
     """Raises `CannotRun` if the solver is missing or cannot take the problem."""
-    if entry.adapter is not None and entry.adapter.framework == "torch":
-        return _over_processes(entry, recipe)
-    return _over_devices(entry, recipe)
+    in_torch = entry.adapter is not None and entry.adapter.framework == "torch"
+    spec = recipe.spec
+    if recipe.optimizer == "robust-adam":
+        spec = _reweighted(
+            spec, (lambda loss: loss.detach()) if in_torch else jax.lax.stop_gradient
+        )
+    return (_over_processes if in_torch else _over_devices)(entry, spec, recipe)
 
 
-def _over_devices(entry: Entry, recipe: Recipe) -> Objective:
-    settings, batch = recipe.solver_settings, recipe.spec.batch
-    prepared: Any = prepare(entry, recipe.spec, recipe.instance, settings, recipe.device)
+def _reweighted(spec: ProblemSpec, constant: Callable[[Any], Any]) -> ProblemSpec:
+    """The same loss, with a gradient that gives little weight to badly fitted demonstrations.
+
+    A solve that lands in another local minimum than the expert's has a large loss, and a gradient
+    that says nothing about the expert.
+    """
+
+    def plan_loss(*arguments: Any) -> Any:
+        assert spec.plan_loss is not None
+        loss = spec.plan_loss(*arguments)
+        value = constant(loss)
+        return value + (loss - value) / (1 + abs(value) / OUTLIER_LOSS)
+
+    return replace(spec, plan_loss=plan_loss)
+
+
+def _over_devices(entry: Entry, spec: ProblemSpec, recipe: Recipe) -> Objective:
+    prepared: Any = prepare(entry, spec, recipe.instance, recipe.solver_settings, recipe.device)
 
     def share_of_mean(common: Any, part: Any) -> Any:
         mean = prepared.pure_loss_and_gradient(*common, *part)
-        return jax.tree.map(lambda value: value * (len(part[0]) / batch), mean)
+        return jax.tree.map(lambda value: value * (len(part[0]) / spec.batch), mean)
 
     summed = split_sum(share_of_mean, recipe.device)
 
@@ -40,10 +61,10 @@ def _over_devices(entry: Entry, recipe: Recipe) -> Objective:
     return objective
 
 
-def _over_processes(entry: Entry, recipe: Recipe) -> Objective:
+def _over_processes(entry: Entry, spec: ProblemSpec, recipe: Recipe) -> Objective:
     """JAX cannot shard a PyTorch solver, so each process takes its own rows."""
     count = jax.process_count()
-    size = part_size(recipe.spec.batch, count, "processes")
+    size = part_size(spec.batch, count, "processes")
     rows = slice(size * jax.process_index(), size * (jax.process_index() + 1))
 
     def own_part(data: Instance) -> Instance:
@@ -53,7 +74,7 @@ def _over_processes(entry: Entry, recipe: Recipe) -> Objective:
             guess=None if data.guess is None else data.guess[rows],
         )
 
-    spec, settings = recipe.spec.resized(batch=size), recipe.solver_settings
+    spec, settings = spec.resized(batch=size), recipe.solver_settings
     prepared = prepare(entry, spec, own_part(recipe.instance), settings, recipe.device)
 
     def objective(learned: Arrays, data: Instance) -> tuple[float, Arrays]:

@@ -14,7 +14,7 @@ from .recipe import Recipe
 class Optimizer:
     """Holds the learned parameters, and the state that a checkpoint needs to go on from them.
 
-    "sgd" is the paper's plain gradient descent. "adam" moves positive cost weights in log space,
+    "sgd" is the paper's plain gradient descent. Adam moves positive cost weights in log space,
     which keeps them positive, at a rate that falls to zero along a cosine.
     """
 
@@ -26,14 +26,16 @@ class Optimizer:
         else:
             rate = optax.cosine_decay_schedule(recipe.learning_rate, recipe.steps)
             # A short memory, because gradients shrink by orders of magnitude on the way.
-            self._rule = optax.adam(rate, b2=0.9)
+            self._rule = optax.adam(rate, b1=0.7, b2=0.9)
             self._logarithmic = {
                 name
                 for name, value in start.learned.items()
                 if start.groups[name] == "cost" and (value > 0).all()
             }
         self._state = self._rule.init(self.values)
-        self._compiled = jax.jit(self._updated).lower(self.values, self._state, self.values).compile()
+        self._compiled = (
+            jax.jit(self._updated).lower(self.values, self._state, self.values).compile()
+        )
 
     def update(self, gradient: Arrays) -> None:
         values, self._state = self._compiled(self.values, self._state, gradient)

@@ -10,7 +10,7 @@ import numpy as np
 from ...adapters import Settings
 from ...problems import Instance, ProblemSpec
 
-LEARNING_RATES = {"adam": 0.1, "sgd": 0.01}
+LEARNING_RATES = {"adam": 0.1, "robust-adam": 0.2, "sgd": 0.01}
 MAX_STEPS = 1_000_000
 
 
@@ -31,6 +31,8 @@ class Recipe:
             raise ValueError(f"--learning-rate must be a positive number, not {self.learning_rate}")
         if not 1 <= self.steps <= MAX_STEPS:
             raise ValueError(f"--steps must be from 1 to {MAX_STEPS:,}, not {self.steps}")
+        if self.optimizer == "robust-adam" and self.spec.closed_loop:
+            raise ValueError(f"robust-adam is for imitation; {self.spec.name} takes adam or sgd")
         if self.seed < 0:
             raise ValueError(f"--seed must be 0 or more, not {self.seed}")
 

@@ -76,6 +76,8 @@ def _attempt(recipe: Recipe, entry: Entry, trainer: Trainer, path: Path, force: 
     try:
         if trainer.step < recipe.steps:
             _run(recipe, entry, trainer, path, force)
+        elif is_main_process():
+            typer.echo(f"{entry.name}: trained already; --force starts again", err=True)
         status, message = "ok", describe(trainer.history)
         message += f" ({trainer.step} steps, {trainer.history['seconds'][-1]:.3g} s)"
         if skipped := trainer.history["loss"].count(None):

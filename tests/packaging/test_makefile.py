@@ -32,3 +32,20 @@ def test_bench_outlives_a_failed_baseline_and_retries_only_that_one(tmp_path):
     bench = "run --suite quick --out runs/quick"
     assert {"install theseus", "install mpc.pytorch", bench} <= set(make_bench())
     assert make_bench() == ["install theseus", bench]
+
+
+@pytest.mark.skipif(shutil.which("make") is None, reason="needs make")
+@pytest.mark.parametrize(
+    ("variable", "present", "absent"),
+    [
+        ("TORCH=yes", ['".[dev,torch]"', "several GB"], "--index-url"),
+        ("TORCH=no", ['".[dev]"'], "several GB"),
+        ("TORCH_INDEX=file:///cpu", ['--index-url "file:///cpu" torch'], "several GB"),
+    ],
+)
+def test_setup_can_do_without_cuda_and_warns_otherwise(tmp_path, variable, present, absent):
+    make = [shutil.which("make"), "--dry-run", "setup", f"VENV={tmp_path}", variable]
+    env = {"PATH": "/usr/bin:/bin"}
+    plan = subprocess.check_output(make, cwd=ROOT, env=env, text=True)
+    assert all(text in plan for text in present)
+    assert absent not in plan

@@ -15,6 +15,7 @@ INSTALLED_AS = {
     "diffmpc": "diffmpc",
     **{name: f"mpcbench/{name}" for name in ("adapters", "harness", "problems", "reports")},
 }
+LITTER = ("__pycache__/old.cpython-311.pyc", ".ruff_cache/index", "_native/.DS_Store", "a.py.orig")
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +24,9 @@ def source(tmp_path_factory):
     copy = tmp_path_factory.mktemp("source")
     for folder in INSTALLED_AS:
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns(".*", "*.pyc"))
+    for name in LITTER:
+        (copy / "diffmpc" / name).parent.mkdir(exist_ok=True)
+        (copy / "diffmpc" / name).touch()
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     return copy
@@ -41,8 +45,9 @@ def test_the_wheel_holds_every_module_and_data_file_and_nothing_else(source, whe
         f"{package}/{path.relative_to(source / folder).as_posix()}"
         for folder, package in INSTALLED_AS.items()
         for path in (source / folder).rglob("*")
-        if path.is_file()
+        if path.is_file() and not path.as_posix().endswith(LITTER)
     }
+    assert {".h", ".cc", ".csv", ".toml"} <= {Path(name).suffix for name in wheel_files}
 
 
 def test_every_package_is_marked_as_typed(wheel_files):

@@ -1,0 +1,18 @@
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import pytest
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.py"))
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_an_example_at_least_halves_its_held_out_loss(example, capsys):
+    if "torch" in example.name:
+        pytest.importorskip("torch")
+    with jax.enable_x64(False):  # as in a user's new process
+        runpy.run_path(str(example), run_name="__main__")
+    before, after = re.search(r"held-out loss: (\S+) -> (\S+)", capsys.readouterr().out).groups()
+    assert float(after) < float(before) / 2
