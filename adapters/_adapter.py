@@ -41,6 +41,7 @@ class Solver:
     # params -> params with more entries. It is timed, but runs once an episode, not once a step.
     precompute: Callable[[Any], Any] | None = None
     shares_factorisation: bool | None = None  # one factorisation serves the batch; None: unknown
+    one_at_a_time: bool = False  # JAX only: loop over the batch with lax.map, in place of vmap
     # JAX only: a context around all tracing, which includes that of the backward pass.
     tracing: Callable[[], AbstractContextManager[Any]] = nullcontext
 
@@ -60,7 +61,8 @@ class Adapter:
     gradients: Collection[str] = GRADIENTS  # those that are exact
     devices: Collection[str] = ("cpu",)
     requires: Collection[Package] = ()
-    options: Mapping[str, Value] = field(default_factory=dict)  # what cases may override
+    # What cases may override, with the defaults. A tuple lists the choices, the default first.
+    options: Mapping[str, Value | tuple[str, ...]] = field(default_factory=dict)
     refuses: Callable[[ProblemSpec], str | None] | None = None  # any further limit, as a reason
 
     def __post_init__(self) -> None:
@@ -91,12 +93,15 @@ class Adapter:
 
     def resolve_options(self, overrides: Mapping[str, Value]) -> dict[str, Value]:
         """The options with `overrides` applied. A wrong name or type is a ValueError."""
-        options: dict[str, Value] = {"warm_start": True, **self.options}
+        options: dict[str, Value] = {"warm_start": True}
+        options |= {k: v[0] if isinstance(v, tuple) else v for k, v in self.options.items()}
         check_choices(f"the settings of {self.name}", overrides, options)
         for name, value in overrides.items():
             expected = _expected_instead(value, options[name])
             if expected:
                 raise ValueError(f"{self.name}: {name} must be {expected}, not {value!r}")
+            if isinstance(choices := self.options.get(name), tuple):
+                check_choices(f"{name} of {self.name}", [str(value)], choices)
         return {**options, **overrides}
 
 

@@ -22,7 +22,9 @@ def to_jax(array: Any, device: Any = None) -> Any:
     """The array in JAX. Memory is shared where its layout and alignment allow."""
     import jax
 
-    host = _exportable(array)
+    if is_jax_array(array):
+        return array if device is None else jax.device_put(array, device)
+    host = np.require(_exportable(array), requirements="C")  # JAX computes on row-major arrays
     if jax.dtypes.canonicalize_dtype(host.dtype) != host.dtype:
         raise ValueError(
             f"JAX would narrow this {host.dtype} array, because its 64-bit mode is off. "
@@ -41,9 +43,12 @@ def to_torch(array: Any, device: Any = None) -> Any:
 
 
 def _exportable(array: Any) -> np.ndarray:
-    """The array as writable, aligned, row-major host memory, which every importer accepts."""
+    """The array as host memory that DLPack can pass on: writable, aligned and strided forward."""
     if is_torch_array(array):
         host = np.from_dlpack(array.detach().resolve_conj().resolve_neg().cpu())
     else:
         host = array if isinstance(array, np.ndarray) else to_numpy(array)
-    return np.require(host, host.dtype.newbyteorder("="), ["C", "A", "W"])
+    plain = all(stride > 0 and stride % host.itemsize == 0 for stride in host.strides)
+    if plain and host.flags.writeable and host.flags.aligned and host.dtype.isnative:
+        return host
+    return np.array(host, host.dtype.newbyteorder("="), order="C")

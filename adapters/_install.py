@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+import os
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from filelock import FileLock
 from ._adapter import suggestion
 from ._packages import TORCH, private_folder
 from ._registry import get_adapter
+
+SETUPTOOLS = 71  # from here on it builds wheels by itself
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ def install(name: str) -> bool:
             # Theseus builds only against the installed PyTorch. The rename makes it all or nothing.
             staged = Path(work, "staged")
             flags = ["--no-deps", "--no-build-isolation", "--target", str(staged)]
-            _pip_install(name, [*flags, *recipe.requirements])
+            _pip_install(name, [*flags, *recipe.requirements], _build_environment(name, work))
             shutil.rmtree(folder, ignore_errors=True)
             staged.rename(folder)
         else:
@@ -91,9 +94,30 @@ def _installed_versions() -> str:
     return "".join(f"{name}=={version}\n" for name, version in pins.items())
 
 
-def _pip_install(name: str, arguments: list[str]) -> None:
+def _build_environment(name: str, work: str) -> dict[str, str]:
+    """What a source package needs when it is built without isolation."""
+    environment = {"CUDA_VISIBLE_DEVICES": ""}  # or Theseus compiles sparse solvers with nvcc
+    if not _builds_wheels():
+        tools = str(Path(work, "tools"))
+        _pip_install(name, ["--no-deps", "--target", tools, f"setuptools>={SETUPTOOLS}"])
+        paths = [tools, *filter(None, [os.environ.get("PYTHONPATH")])]
+        environment["PYTHONPATH"] = os.pathsep.join(paths)
+    return environment
+
+
+def _builds_wheels() -> bool:
+    try:
+        return int(importlib.metadata.version("setuptools").partition(".")[0]) >= SETUPTOOLS
+    except importlib.metadata.PackageNotFoundError:
+        return False
+
+
+def _pip_install(name: str, arguments: list[str], changes: dict[str, str] | None = None) -> None:
     command = [sys.executable, "-m", "pip", "install", "--quiet", "--no-input", "--no-compile"]
-    done = subprocess.run([*command, *arguments], capture_output=True, text=True, errors="replace")
+    environment = {**os.environ, **(changes or {})}
+    done = subprocess.run(
+        [*command, *arguments], env=environment, capture_output=True, text=True, errors="replace"
+    )
     if done.returncode != 0:
         last_lines = "\n".join((done.stdout + done.stderr).strip().splitlines()[-15:])
         raise InstallError(f"pip could not install {name}. It said:\n{last_lines}")

@@ -78,7 +78,7 @@ class Runner(Prepared):
             return function(x0, {**data.learned, **data.shared, **own}, controls)
 
         members = data.x0, data.per_instance, data.guess
-        if self.settings.get("batching") == "map":
+        if self._solver.one_at_a_time:
             return jax.lax.map(lambda member: one(*member), members)
         return jax.vmap(one)(*members)
 

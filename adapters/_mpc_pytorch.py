@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -75,16 +76,36 @@ class Cost(torch.nn.Module):
         return vmap(model.terminal_cost, (0, axes))(x, self.params) + 0.5 * (u * u).sum(1)
 
 
+def magnified(model: Model, scale: float) -> Model:
+    """The same bounded problem, in states and controls that are `scale` times as large."""
+
+    def stage(function: Any, factor: float) -> Any:
+        return lambda x, u, t, params: factor * function(x / scale, u / scale, t, params)
+
+    return replace(
+        model,
+        dynamics=stage(model.dynamics, scale),
+        stage_cost=stage(model.stage_cost, scale**2),
+        terminal_cost=lambda x, params: scale**2 * model.terminal_cost(x / scale, params),
+        control_bounds=lambda t, params: [scale * side for side in model.control_bounds(t, params)],
+    )
+
+
 class Translation:
     """The library plans a control for the last state too. Here it costs ½|u|², so it is zero."""
 
     def __init__(self, model: Model, budget: Budget) -> None:
+        # Its box QP ignores steps below 1e-4, which only smaller units can get around.
+        self.scale = budget.options["scale"] if model.control_bounds else 1.0
+        if model.control_bounds:
+            model = magnified(model, self.scale)
         self.model, self.budget, self.step = model, budget, BatchedDynamics(model)
         one_step = model.one_step_suffices
         self.chosen = {
             "lqr_iter": 1 if one_step else budget.iterations,
             "max_linesearch_iter": 1 if one_step else budget.options["max_linesearch_iter"],
-            "eps": budget.tolerance * budget.options["scale"],
+            "eps": budget.tolerance * self.scale,
+            "best_cost_eps": 1e-4 * self.scale**2,  # its default, in the same units
             "exit_unconverged": False,
             "detach_unconverged": False,
         }
@@ -96,25 +117,28 @@ class Translation:
         # The library uses these deprecated forms at every stage of every solve.
         warnings.filterwarnings("ignore", r".*(torch\.lu|Tensor\.lu|dtype torch\.uint8)")
         warm = self.budget.options["warm_start"] and not self.model.one_step_suffices
-        settings = {**self.chosen, "unbounded": self.unbounded, "warm_start": warm}
+        settings = {
+            **self.chosen,
+            "unbounded": self.unbounded,
+            "scale": self.scale,
+            "warm_start": warm,
+        }
         precompute = partial(with_tables, self.model)
         return Solver(self.solve, settings, precompute=precompute, shares_factorisation=False)
 
     def solve(self, x0: Any, params: Any, guess: Any) -> Plan:
-        model, batch, s = self.model, len(x0), self.budget.options["scale"]
+        model, batch, scale = self.model, len(x0), self.scale
         tables = {
             name: table.expand(-1, batch, *table.shape[2:])
             for name, table in window(model, params).items()
         }
-        tables = {k: v if k[0] in "FC" else s * v for k, v in tables.items()}
-        x0, guess = s * x0, s * guess
         params = {name: value for name, value in params.items() if name != TABLES}
         if "F" in tables:
             dynamics = LinDx(tables["F"], tables["f"])
         else:
             dynamics = Dynamics(model, self.step, params, batch)
         cost = self._quadratic_cost(tables) if "C" in tables else Cost(model, params)
-        start = _with_last_stage(guess.transpose(0, 1), 0.0).contiguous()
+        start = _with_last_stage(scale * guess.transpose(0, 1), 0.0).contiguous()
         controller = Controller(
             model.state_dim,
             model.control_dim,
@@ -125,11 +149,11 @@ class Translation:
             **self._bounds(tables, start),
             **self.chosen,
         )
-        states, controls, costs = controller(x0, cost, dynamics)
+        states, controls, costs = controller(scale * x0, cost, dynamics)
         settled = model.one_step_suffices | (controller.last_step <= self.chosen["eps"])
         return Plan(
-            states.transpose(0, 1) / s,
-            controls[:-1].transpose(0, 1) / s,
+            states.transpose(0, 1) / scale,
+            controls[:-1].transpose(0, 1) / scale,
             settled & costs.isfinite(),
             controller.iterations,
         )

@@ -40,7 +40,7 @@ class Package:
         """Make a privately installed library importable in this process."""
         folder = str(private_folder(self.module))
         if self._is_private() and not self._is_public() and folder not in sys.path:
-            # Last, so that its helpers never hide the environment's, unless a namesake is in the way.
+            # Last, so that it hides none of the environment, unless a namesake is in the way.
             sys.path.insert(0 if self._public_spec() else len(sys.path), folder)
 
     def version(self) -> str:

@@ -62,7 +62,7 @@ class Entry:
 
 
 def list_adapters(files: Iterable[Path | str] = ()) -> dict[str, Entry]:
-    """Every solver by name. One that fails to load is an entry with an error, never an exception."""
+    """Every solver by name. One that fails to load is an entry with an error."""
     entries: dict[str, Entry] = {}
     for entry in _discover([Path(file) for file in files]):
         first = next((e for e in entries.values() if e.name.lower() == entry.name.lower()), None)

@@ -77,8 +77,9 @@ class Rollout(th.CostFunction):
         return self._error
 
     def jacobians(self) -> tuple[list[Any], Any]:
-        # Theseus drops the curvature from its Hessian, so it goes from the other terms as well.
-        states, controls = (part if self.keep else part.detach() for part in self.plan())
+        states, controls = self.plan()
+        if self.model.spec.linear_quadratic:  # then the Jacobian does not depend on the plan
+            states, controls = states.detach(), controls.detach()
         return [self._batched(jacobian, states, controls)], self._error
 
     def dim(self) -> int:
@@ -112,7 +113,7 @@ def solver(model: Model, budget: Budget) -> Solver:
     one_step, options, step = model.one_step_suffices, budget.options, BatchedDynamics(model)
     mode = options["backward_mode"]
     if mode == "auto":
-        mode = "unroll" if one_step else "implicit"
+        mode = "implicit" if budget.fixed and not one_step else "unroll"
     # In implicit mode the last iteration is the differentiated one, and must start converged.
     iterations = (2 if mode == "implicit" else 1) if one_step else max(2, budget.iterations)
     damped = not one_step and options["damping"] > 0
@@ -121,7 +122,6 @@ def solver(model: Model, budget: Budget) -> Solver:
 
     def solve(x0: Any, params: Any, guess: Any) -> Plan:
         rollout = Rollout(model, partial(roll_out, step, x0, params), params, guess)
-        rollout.keep = mode != "implicit" and not one_step
         objective = th.Objective(dtype=x0.dtype)
         objective.device = x0.device
         objective.add(rollout)

@@ -21,6 +21,6 @@ ADAPTER = Adapter(
     build=build,
     supports=("control_bounds", "state_bounds"),
     requires=[Package("cvxpylayers", "run `mpcbench install cvxpylayers`")],
-    options={"solve_method": "SCS", "mode": "dense"},
+    options={"solve_method": ("SCS", "Clarabel"), "mode": ("dense", "lsqr")},
     refuses=refuses,
 )

@@ -42,7 +42,9 @@ def build(model: Model, budget: Budget) -> Solver:
     if one_step:
         settings = {"method": "dlqr", "max_iterations": 1, "warm_start": False}
         return Solver(solve_linear, settings, shares_factorisation=not model.per_instance)
-    return Solver(solve, {"method": "dilqr", **chosen}, shares_factorisation=False)
+    return Solver(
+        solve, {"method": "dilqr", **chosen}, one_at_a_time=budget.options["batching"] == "map"
+    )
 
 
 ADAPTER = Adapter(

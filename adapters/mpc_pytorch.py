@@ -18,5 +18,5 @@ ADAPTER = Adapter(
     gradients=("cost", "dynamics", "x0"),
     devices=("cpu", "gpu"),
     requires=[Package("mpc", "run `mpcbench install mpc.pytorch`", marker="lqr_step.py")],
-    options={"unbounded": "mask", "max_linesearch_iter": 10, "scale": 1.0},
+    options={"unbounded": ("mask", "wide", "plain"), "max_linesearch_iter": 3, "scale": 8192.0},
 )

@@ -51,6 +51,10 @@ ADAPTER = Adapter(
     gradients=("cost", "dynamics", "x0"),
     devices=("cpu", "gpu"),
     requires=[THESEUS],
-    options={"backward_mode": "auto", "damping": 1e-3, "linear_solver": "cholesky"},
+    options={
+        "backward_mode": ("auto", "unroll", "implicit"),
+        "linear_solver": ("cholesky", "lu"),
+        "damping": 1e-3,
+    },
     refuses=refuses,
 )

@@ -83,6 +83,7 @@ def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
     return Solver(
         solve,
         {**chosen, "warm_start": budget.options["warm_start"] and not one_step},
+        one_at_a_time=budget.options["batching"] == "map",
         tracing=partial(removed_jax_names, optimizers),
     )
 
@@ -95,7 +96,13 @@ EXACT = Adapter(
     supports=("nonlinear_dynamics", "nonquadratic_cost"),
     devices=("cpu", "gpu"),
     requires=[TRAJAX],
-    options={"make_psd": False, "batching": "vmap", "alpha_min": 5e-5, "obj_step_threshold": 0.0, "vjp_method": ""},
+    options={
+        "make_psd": False,
+        "batching": "vmap",
+        "alpha_min": 5e-5,
+        "obj_step_threshold": 0.0,
+        "vjp_method": "",
+    },
 )
 DEFAULT_BACKWARD = replace(
     EXACT,
