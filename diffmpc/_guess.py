@@ -3,14 +3,18 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import _program
 from ._dense import inverse
 from ._inputs import as_real_array, prepare
 from ._model import Model, Theta, trace_model
+from ._options import Options
 from ._problem import Problem
+from ._sharding import varying_alike
 from ._solution import Solution, Status
 from ._trajectory import Along, Node, Vector, finite_or_zero, largest, prepend
 from ._validate import require_count, require_type
@@ -29,32 +33,47 @@ def initial_guess(
     x0.
     """
     require_type("problem", problem, Problem)
-    x0, params = prepare(x0, params)
+    given = {"controls": controls, "states": states}
+    arrays = (None if value is None else as_real_array(name, value) for name, value in given.items())
+    return _initial_guess(problem, *prepare(x0, params), *arrays)
+
+
+@eqx.filter_jit
+def _initial_guess(
+    problem: Problem, x0: Array, params: Any, controls: Array | None, states: Array | None
+) -> Solution:
     model, theta = trace_model(problem, x0, params)
     origin = model.origin()
     if controls is not None:
         controls = _matching("controls", controls, origin.controls)
     if states is None:
-        point = starting_point(model, theta, x0, controls)
+        point = _program.call(
+            lambda backend, fixed, _: starting_point(model, *fixed),
+            varying_alike(jax.lax.stop_gradient((theta, x0, controls))),
+            jax.eval_shape(model.origin),
+            Options(native=False),  # too little work to repay compiling it
+        )
     else:
         point = origin._replace(
             states=_matching("states", states, origin.states),
             controls=origin.controls if controls is None else controls,
         )
-    unknown, none = jnp.array(jnp.inf, model.dtype), jnp.int32(0)
-    return Solution(
+    zero = origin.states[0, 0]  # unlike a literal, it knows the mesh of a sharded batch
+    unknown, none = zero + jnp.inf, zero.astype(jnp.int32)
+    guess = Solution(
         states=point.states,
         controls=point.controls,
         multipliers=point.multipliers,
         constraint_multipliers=point.duals.stages,
         terminal_multipliers=point.duals.terminal,
         cost=unknown,
-        status=jnp.int32(Status.MAX_ITERATIONS.value),
+        status=none + Status.MAX_ITERATIONS.value,
         iterations=none,
         linear_iterations=none,
         residual=unknown,
         _relay=origin.multipliers,
     )
+    return varying_alike((guess, theta, x0))[0]
 
 
 def shift(solution: Solution, steps: int = 1) -> Solution:

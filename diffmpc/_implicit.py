@@ -17,6 +17,7 @@ from ._newton import System
 from ._options import Options
 from ._outcome import Outcome
 from ._sensitivity import InputChange, OutputChange, Sensitivity
+from ._sharding import inside_shard_map
 from ._trajectory import Vector, finite_or_zero, zeros_like
 
 
@@ -33,7 +34,7 @@ def reusable_system(model: Model, options: Options, theta: list[Array], x0: Arra
 
     Riccati's are quicker to compute again than to store. With "auto" the solver is not yet known.
     """
-    if options.linear_solver != "pcg" or not model.constant_matrices:
+    if options.linear_solver != "pcg" or not model.constant_matrices or inside_shard_map():
         return None
     context = Context(model, options, Backend(pcg=True), *jax.lax.stop_gradient((theta, x0)))
     with jax.default_matmul_precision("highest"):

@@ -17,6 +17,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from ._constraints import Rows, stage_rows, terminal_rows
 from ._inputs import as_real_array
 from ._problem import Problem
+from ._sharding import untracked
 from ._trajectory import Along, Node, Vector
 
 Theta = Sequence[Array]
@@ -93,6 +94,12 @@ class Model:
 
 def trace_model(problem: Problem, x0: Array, params: Any) -> tuple[Model, list[Array]]:
     """Trace and check the problem's functions. Returns the model and its `theta`."""
+    with untracked():
+        model, theta = _trace_model(problem, x0, params)
+    return model, [jnp.asarray(value) for value in theta]
+
+
+def _trace_model(problem: Problem, x0: Array, params: Any) -> tuple[Model, list[Array]]:
     tracer = _Tracer(x0.dtype)
     nx, nu = x0.size, int(problem.control_dim)
 

@@ -16,7 +16,6 @@ from . import _schur
 from ._backend import Backend
 from ._dense import convexified_inverse
 from ._lq import Hints, Matrices, Minimiser, RightHandSide
-from ._options import by_precision
 from ._trajectory import append, largest, prepend, scaled
 
 
@@ -54,7 +53,8 @@ class Pcg:
         identity = jnp.eye(size, dtype=dtype)
         strongest = jnp.max(scales)
         weakest = jnp.min(jnp.where(scales > 0, scales, strongest))
-        negligible = by_precision(dtype, double=1e-8, single=1e-3) * weakest
+        # A smaller pivot, such as an inactive constraint leaves, would spoil the conditioning.
+        negligible = 1e-3 * weakest
         filler = 0.1 * jnp.sqrt(weakest) * jnp.sqrt(strongest)
 
         def convexify(hessian: Array) -> tuple[Array, Array, Array]:

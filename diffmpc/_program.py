@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from . import _sharding
 from ._backend import Backend
 from ._dispatch import Batch, run_on_cpu, run_with_xla
 from ._options import Options
@@ -75,9 +76,10 @@ def _spread(values: Sequence[Any], mask: Sequence[bool], filler: Any = None) -> 
 
 
 def _abstract_eval(*operands: Any, program: _Program, batch: Batch | None) -> list[Any]:
-    leading = () if batch is None else (batch.size,)
+    candidates = operands if batch is None else compress(operands, batch.batched)
+    like = max(candidates, key=_sharding.spread)
     types = compress(jax.tree.leaves(program.output_types), program.wanted)
-    return [jax.core.ShapedArray((*leading, *leaf.shape), leaf.dtype) for leaf in types]
+    return [_sharding.result_type(like, result, batch is not None) for result in types]
 
 
 def _run_eagerly(*operands: Array, **params: Any) -> list[Array]:
@@ -86,10 +88,18 @@ def _run_eagerly(*operands: Array, **params: Any) -> list[Array]:
 
 
 def _vmap(
-    operands: Sequence[Array], axes: Sequence[int | None], *, program: _Program, batch: Batch | None
-) -> tuple[list[Array], list[int]]:
+    mapped: Any,
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    program: _Program,
+    batch: Batch | None,
+) -> tuple[list[Array], list[int | None]]:
     """Nested batches merge into one. An operand that neither level varies stays shared."""
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    if all(axis is None for axis in axes):
+        results = _primitive.bind(*operands, program=program, batch=batch)
+        return results, [None] * len(results)
+    size = mapped.size
     inner = (False,) * len(operands) if batch is None else batch.batched
     merged, batched = [], []
     for index, (operand, axis, was_batched) in enumerate(zip(operands, axes, inner, strict=True)):
@@ -97,11 +107,7 @@ def _vmap(
         is_linear = index >= program.fixed_tree.num_leaves
         batched.append(axis is not None or was_batched or is_linear)
         if batched[-1]:
-            operand = (
-                batching.bdim_at_front(operand, axis, size)
-                if axis is not None
-                else (jnp.broadcast_to(operand, (size, *jnp.shape(operand))))
-            )
+            operand = batching.bdim_at_front(operand, axis, size, mapped.explicit_mesh_axis)
             if batch is not None:
                 shape = operand.shape[2 if was_batched else 1 :]
                 operand = operand if was_batched else operand[:, None]
@@ -177,13 +183,22 @@ def _lower_elsewhere(*operands: Array, program: _Program, batch: Batch | None) -
     return run_with_xla(program, backend, batch, operands)
 
 
+def _lowering(function: Callable[..., list[Array]]) -> Callable[..., Any]:
+    def rule(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
+        context = context.replace(avals_in=[*map(_sharding.local_type, context.avals_in)])
+        with _sharding.untracked():
+            return mlir.lower_fun(function)(context, *operands, **params)
+
+    return rule
+
+
 _primitive = Primitive("diffmpc")
 _primitive.multiple_results = True
 _primitive.def_impl(_run_eagerly)
 _primitive.def_abstract_eval(_abstract_eval)
-batching.primitive_batchers[_primitive] = _vmap
+batching.fancy_primitive_batchers[_primitive] = _vmap
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 partial_eval.dce_rules[_primitive] = _drop_unused
-mlir.register_lowering(_primitive, mlir.lower_fun(_lower_for_cpu), platform="cpu")
-mlir.register_lowering(_primitive, mlir.lower_fun(_lower_elsewhere))
+mlir.register_lowering(_primitive, _lowering(_lower_for_cpu), platform="cpu")
+mlir.register_lowering(_primitive, _lowering(_lower_elsewhere))

@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ._guess import checked_guess
@@ -13,6 +12,7 @@ from ._inputs import as_real_array, prepare
 from ._model import trace_model
 from ._options import Options
 from ._problem import Problem
+from ._sharding import varying_alike
 from ._solution import Solution, Status
 from ._validate import require_type
 
@@ -45,13 +45,13 @@ def solve(
 @eqx.filter_jit
 def _solve(problem: Problem, x0: Array, params: Any, guess: Any, options: Options) -> Solution:
     model, theta = trace_model(problem, x0, params)
-    theta = [jnp.asarray(value) for value in theta]
     start = checked_guess(model, guess)
     relay = model.origin().multipliers
     if options.warm_start_backward and isinstance(guess, Solution):
         relay = guess._relay.astype(model.dtype)
     system = reusable_system(model, options, theta, x0)
-    outcome, relay = optimise(model, options, Inputs(theta, x0, start, relay, system))
+    inputs = varying_alike(Inputs(theta, x0, start, relay, system))
+    outcome, relay = optimise(model, options, inputs)
     return Solution(
         states=outcome.point.states,
         controls=outcome.point.controls,

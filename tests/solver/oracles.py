@@ -32,7 +32,7 @@ def dense_kkt(x0, p):
 
 def ipopt():
     opti = casadi.Opti()
-    settings = {"print_level": 0, "sb": "yes", "tol": 1e-13, "bound_relax_factor": 0}
+    settings = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
     opti.solver("ipopt", {"print_time": False, "expand": True}, settings)
     return opti
 

@@ -184,7 +184,7 @@ def test_curved_constraints_of_every_kind(options):
             opti.subject_to(power(x[:, t], u[:, t], t, p) <= 0)
 
     solution = check_against(ipopt_pendulum(restrict=restrict), problem, options, tolerance=1e-5)
-    assert (solution.constraint_multipliers.max(0) > 1e-3)[[0, 2]].all()  # both kinds are active
+    assert (solution.constraint_multipliers.max(0) > 1e-3)[::2].all()  # both kinds are active
 
 
 def test_soft_constraints_and_a_terminal_equality(options):

@@ -85,20 +85,30 @@ from jax.sharding import NamedSharding, PartitionSpec as P
 
 assert not jax.config.jax_enable_x64
 jax.config.update("jax_num_cpu_devices", 2)
-mesh = jax.sharding.Mesh(jax.devices(), "batch")
 problem = diffmpc.Problem(
     dynamics=lambda x, u, t, r: x + u, stage_cost=lambda x, u, t, r: r * u @ u,
     terminal_cost=lambda x, r: x @ x, horizon=1, control_dim=1,
 )
-controls = jax.vmap(lambda x0, r: diffmpc.solve(problem, x0, r).controls[0, 0], (0, None))
-mapped = jax.shard_map(controls, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))
-starts = jax.device_put(np.arange(4.0), NamedSharding(mesh, P("batch")))
-for function in (mapped, controls):
-    print(*jax.jit(jax.value_and_grad(lambda r, x: function(x, r).sum()))(1.0, starts))
+
+def control(x0, r):
+    def step(guess, _):
+        return diffmpc.solve(problem, x0, r, guess), None
+
+    first = diffmpc.initial_guess(problem, x0, r, np.ones((1, 1)))
+    return jax.lax.scan(step, first, length=1)[0].controls[0, 0]
+
+controls = jax.vmap(control, (0, None))
+for axis_type in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+    mesh = jax.make_mesh((2,), ("batch",), (axis_type,))
+    mapped = jax.shard_map(controls, mesh=mesh, in_specs=(P("batch"), P()), out_specs=P("batch"))
+    starts = jax.device_put(np.arange(4.0), NamedSharding(mesh, P("batch")))
+    for function in (mapped, controls):
+        with jax.set_mesh(mesh):
+            print(*jax.jit(jax.value_and_grad(lambda r, x: function(x, r).sum()))(1.0, starts))
 """
 
 
 def test_a_batch_split_over_devices():
     run = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert [float(word) for word in run.stdout.split()] == approx([-3, 1.5] * 2)
+    assert [float(word) for word in run.stdout.split()] == approx([-3, 1.5] * 4)
