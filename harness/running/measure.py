@@ -19,12 +19,13 @@ _ERRORS_IN_A_ROW = 2  # one error may belong to its seed; two belong to the solv
 _TRANSFER_S = 60.0  # for requests that only move data
 
 
-def rounds_for(round_s: float, seeds: int, budget: float) -> int:
+def rounds_for(round_s: float, seeds: int, budget: float, first_seed: bool) -> int:
     """How many rounds one pass of one seed gets, if each takes `round_s`."""
     fewest = _FEWEST_ROUNDS_IN_ALL if seeds == 1 else _FEWEST_ROUNDS
     wanted = min(max(int(_REPEAT_S / seeds / round_s), fewest), _MOST_ROUNDS)
     affordable = int(budget / (len(PASSES) * seeds) / round_s)
-    return max(1, min(wanted, affordable))
+    # The first seed may be the only one, and a single round would show no spread.
+    return max(2 if first_seed else 1, min(wanted, affordable))
 
 
 def measure_case(
@@ -89,7 +90,7 @@ class _Series:
                 self._worker.start(self._case)
             self._worker.ask("load", instance, grace=_TRANSFER_S)
             self._announce(f"seed {seed}, forward")
-            timings["forward"], answers["forward"] = self._time("forward", first)
+            timings["forward"], answers["forward"] = self._time("forward", seed, first)
         except Exception as error:
             failure = Failure.of(error)
             skipped = failure.explained("not run, as the forward pass that it includes failed")
@@ -99,7 +100,7 @@ class _Series:
             ]
         try:
             self._announce(f"seed {seed}, backward")
-            timings["backward"], answers["backward"] = self._time("backward", first)
+            timings["backward"], answers["backward"] = self._time("backward", seed, first)
         except Failure as failure:
             failures["backward"] = failure
         try:
@@ -111,7 +112,7 @@ class _Series:
             timed, failures = {}, dict.fromkeys(PASSES, unjudged) | failures
         return [timed.get(p) or self._rows.failed(seed, p, failures[p]) for p in PASSES]
 
-    def _time(self, pass_: Pass, first: bool) -> tuple[dict[str, Any], Answer]:
+    def _time(self, pass_: Pass, seed: int, first: bool) -> tuple[dict[str, Any], Answer]:
         ask = self._worker.ask
         fields: dict[str, Any] = {}
         if first:
@@ -122,8 +123,8 @@ class _Series:
                 raise failure.explained("in the first call") if timed_out else failure from None
         # The round that shows how many more are affordable counts like any other.
         times, answer = ask("rounds", pass_, 1)
-        round_s = times[0]
-        if more := rounds_for(round_s, len(self._case.seeds), self._limits.budget) - 1:
+        round_s, seeds = times[0], self._case.seeds
+        if more := rounds_for(round_s, len(seeds), self._limits.budget, seed == seeds[0]) - 1:
             others, answer = ask("rounds", pass_, more, grace=2 * (more - 1) * round_s)
             times += others
         peak = ask("peak_memory", grace=_TRANSFER_S)

@@ -65,6 +65,7 @@ class Bench:
 def bench_with_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPCBENCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiling is most of the cost
     bench = Bench(tmp_path)
     yield bench
     for process in bench.started:

@@ -37,7 +37,7 @@ def test_a_hang_times_out_once_and_leaves_nothing_behind(bench):
 
 
 def test_each_death_becomes_a_row_with_its_cause(bench):
-    result = bench.run("crashes killed hoards dies-backward right", "--max-memory", "900M")
+    result = bench.run("crashes killed hoards dies-backward", "--max-memory", "900M")
     assert result.exit_code == 1
     for solver, cause in [("crashes", "SIGSEGV"), ("killed", "SIGKILL"), ("hoards", "900 MiB")]:
         assert [(r.status, cause in r.cause) for r in bench.rows(solver)] == [("error", True)] * 2
@@ -45,7 +45,6 @@ def test_each_death_becomes_a_row_with_its_cause(bench):
     assert (forward.status, forward.accuracy.verdict) == ("ok", "unchecked")
     assert forward.accuracy.loss_error < 1e-10
     assert "status 3" in backward.cause
-    assert {row.accuracy.verdict for row in bench.rows("right")} == {"correct"}
 
 
 def test_after_each_signal_the_same_command_resumes(bench):

@@ -10,11 +10,15 @@ def seeds(rows):
     return sorted({row.seed for row in rows})
 
 
-def test_a_larger_budget_adds_seeds_and_the_same_one_adds_none(bench):
+def test_a_slow_solver_is_timed_in_full_and_gains_seeds_with_the_budget(bench):
     scarce = "--seeds", "3", "--budget", "0.001"
     assert "1 of 3 seeds" in bench.run("defers", *scarce).output
     first = bench.rows()
     assert bench.builds() == ["defers"]
+    forward, backward = first
+    assert min(forward.times_s + backward.times_s) >= 2 * 0.02  # two steps' deferred work
+    assert forward.first_call_s >= 0.5 + 2 * 0.02  # with the slow start
+    assert forward.first_call_s not in forward.times_s
 
     bench.run("defers", *scarce)
     assert (bench.rows(), bench.builds()) == (first, [])

@@ -8,21 +8,22 @@ import pytest
 from mpcbench.harness.running.machine import this_machine
 from mpcbench.harness.running.measure import rounds_for
 from mpcbench.harness.running.privacy import command_line, scrub
+from mpcbench.harness.running.rows import fails
 from mpcbench.reports import load
 
 
 def test_a_run_times_judges_and_reports(bench_with_reports):
     bench = bench_with_reports
-    result = bench.run("right honestly-blind missing refuses", "--seeds", "2")
+    result = bench.run("right blind missing refuses", "--seeds", "2")
 
     assert result.exit_code == 0, result.output
-    assert bench.builds() == ["right", "honestly-blind"]  # one process serves both seeds
+    assert bench.builds() == ["right", "blind"]  # one process serves both seeds
     with open("out/results.csv", encoding="utf-8-sig") as file:
         table = {(r["solver"], r["pass"], r["seed"]): r for r in csv.DictReader(file)}
     assert len(table) == 4 * 2 * 2
     assert float(table["right", "backward", "1"]["gradient_error"]) < 1e-10
     assert float(table["right", "forward", "1"]["median_s"]) > 0
-    assert float(table["honestly-blind", "backward", "0"]["gradient_error"]) > 0.1
+    assert float(table["blind", "backward", "0"]["gradient_error"]) > 0.1
     assert table["missing", "forward", "0"]["status"] == "unavailable"
     assert table["refuses", "backward", "1"]["status"] == "unsupported"
     assert "pip install no_such_solver" in result.output
@@ -32,19 +33,17 @@ def test_a_run_times_judges_and_reports(bench_with_reports):
         assert (row.first_call_s is not None) == (row.seed == 0)
         assert (row.peak_memory_bytes is not None) == (row.seed == 0)
         assert row.settings["cache"] == "diffmpc"  # a folder of its own, without its path
+    assert all(fails(r.model_copy(update={"declared_inexact": False})) for r in bench.rows("blind"))
     assert bench.rows("right")[0].peak_memory_bytes > 50 * 2**20
     (run,) = load("out").runs.values()
     assert {"python", "jax", "pytest-benchmark"} <= set(run.versions)
     assert run.machine.cores >= 1 and run.suite == "tiny"
 
 
-@pytest.mark.parametrize(
-    ("solver", "verdict"), [("zero", "wrong_solution"), ("blind", "wrong_gradient")]
-)
-def test_a_wrong_answer_fails_the_run_each_time(bench, solver, verdict):
-    assert [bench.run(solver).exit_code, bench.run(solver).exit_code] == [1, 1]
-    assert {row.accuracy.verdict for row in bench.rows()} == {verdict}
-    assert bench.builds() == [solver]
+def test_a_false_claim_of_success_fails_the_run_each_time(bench):
+    assert [bench.run("zero").exit_code, bench.run("zero").exit_code] == [1, 1]
+    assert {row.accuracy.verdict for row in bench.rows()} == {"wrong_solution"}
+    assert bench.builds() == ["zero"]
 
 
 def test_an_error_is_shown_both_times_and_the_others_finish(bench):
@@ -60,14 +59,6 @@ def test_an_error_is_shown_both_times_and_the_others_finish(bench):
     assert str(bench.folder) not in stored
 
 
-def test_deferred_work_is_timed_and_the_first_call_is_apart(bench):
-    assert bench.run("defers", "--budget", "0.5").exit_code == 0
-    forward, backward = bench.rows()
-    assert min(forward.times_s + backward.times_s) >= 2 * 0.02  # two steps
-    assert forward.first_call_s >= 0.5 + 2 * 0.02
-    assert forward.first_call_s not in forward.times_s
-
-
 @pytest.mark.skipif(this_machine().gpu is not None, reason="there is a GPU")
 def test_without_a_gpu_nothing_runs_under_its_label(bench):
     assert bench.run("right also-right", "--device", "GPU").exit_code == 0
@@ -80,7 +71,8 @@ def test_without_a_gpu_nothing_runs_under_its_label(bench):
     [(0.001, 1, 60, 20), (0.02, 10, 60, 10), (1, 1, 60, 5), (0.5, 10, 60, 3), (100, 10, 60, 1)],
 )
 def test_rounds_follow_the_budget(round_s, seeds, budget, rounds):
-    assert rounds_for(round_s, seeds, budget) == rounds
+    assert rounds_for(round_s, seeds, budget, first_seed=False) == rounds
+    assert rounds_for(round_s, seeds, budget, first_seed=True) == max(rounds, 2)
 
 
 @pytest.mark.parametrize(
