@@ -1,0 +1,168 @@
+"""Each built-in adapter's translation, on problems whose answers are known."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from mpcbench.adapters import CannotRun, Settings, get_adapter, prepare
+from mpcbench.harness.judging.conformance import KIT
+from mpcbench.problems import Instance, ProblemSpec, array_namespace, get_problem
+from mpcbench.problems.references import Mistakes, Reference
+
+KIT = {spec.name.removeprefix("kit-"): spec for spec in KIT}
+OURS = ["diffmpc", "diffmpc-pcg", "diffmpc-paper", "diffmpc-torch"]
+RIVALS = ["trajax", "trajax-tvlqr", "theseus", "mpc.pytorch", "cvxpylayers", "diffilqrax"]
+
+
+def prepared(name, spec, settings=None):
+    try:
+        return prepare(name, spec, spec.sample(0), settings)
+    except CannotRun as reason:
+        if reason.status != "unavailable":
+            raise
+        pytest.skip(reason.cause)
+
+
+def assert_agrees(solver, mistakes=None, tolerance=1e-6):
+    reference = Reference(solver.spec, solver.instance)
+    loss, gradient = solver.loss_and_gradient()
+    assert loss == pytest.approx(reference.loss, rel=tolerance)
+    for name, expected in reference.gradient(mistakes or Mistakes()).items():
+        assert np.linalg.norm(gradient[name] - expected) <= tolerance * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("name", OURS + RIVALS)
+def test_p_with_r_4(name):
+    plans = prepared(name, KIT["scalar"]).plans()
+    u, (x0, x1) = plans.controls.item(), plans.states.ravel()
+    assert (u, x0, 0.5 * 4 * u**2 + 0.5 * x1**2) == pytest.approx((-0.2, 1.0, 0.4), abs=1e-7)
+    assert plans.success.all()
+
+
+@pytest.mark.parametrize("name", ["theseus", "mpc.pytorch", "cvxpylayers", "diffilqrax", "trajax"])
+def test_a_time_varying_episode(name):
+    assert_agrees(prepared(name, KIT["tracking"]))
+
+
+@pytest.mark.parametrize("name", ["theseus", "mpc.pytorch", "cvxpylayers"])
+def test_no_terminal_cost(name):
+    assert_agrees(
+        prepared(name, replace(KIT["tracking"], terminal_cost=None, terminal_residuals=None))
+    )
+
+
+@pytest.mark.parametrize("name", ["mpc.pytorch", "cvxpylayers"])
+def test_control_bounds_in_closed_loop(name):
+    spec = get_problem("qp-bounded", horizon=5, episode_length=3, batch=2)
+    solver = prepared(name, spec)
+    assert np.abs(solver.plans().controls).max() == pytest.approx(1.0, abs=1e-6)
+    assert_agrees(solver, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("bound", ["control-bound", "state-bound"])
+def test_cvxpylayers_differentiates_a_bound(bound):
+    solver = prepared("cvxpylayers", KIT[bound])
+    assert solver.plans().controls.item() == pytest.approx(-0.2, abs=1e-7)
+    # The probe is u (u + 1), whose slope at u = −0.2 is 0.6, and ∂u/∂limit = −1.
+    assert solver.probe_gradients()["limit"].item() == pytest.approx(-0.6, abs=1e-5)
+
+
+def _residuals(x, u, t, p):
+    xp = array_namespace(x)
+    return xp.concat([p["q"] * xp.sinh(x - 0.1 * p["one"] * t), u])
+
+
+# Nothing here is affine, quadratic or constant in time.
+CURVED = ProblemSpec(
+    name="curved",
+    state_dim=2,
+    control_dim=2,
+    horizon=3,
+    batch=2,
+    episode_length=2,
+    sampler=lambda rng, spec: Instance(
+        rng.uniform(-1, 1, (2, 2)), {"q": np.array([1.0, 0.6])}, {"one": np.ones(2)}
+    ),
+    dynamics=lambda x, u, t, p: x + 0.2 * array_namespace(x).sin(x + p["one"] * t) + 0.5 * u,
+    stage_cost=lambda *arguments: (_residuals(*arguments) ** 2).sum(),
+    terminal_cost=lambda x, t, p: (x**2).sum(),
+    stage_residuals=_residuals,
+    terminal_residuals=lambda x, t, p: x,
+    step_loss=lambda x, u, t, p: (x**2).sum() + (u**2).sum(),
+    paper_iterations=3,
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "mistakes"),
+    [
+        ("trajax", None),
+        ("diffilqrax", None),
+        ("theseus", None),
+        ("mpc.pytorch", Mistakes(curvature="dropped")),
+    ],
+)
+def test_a_problem_that_is_curved_everywhere(name, mistakes):
+    assert_agrees(prepared(name, CURVED), mistakes, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("name", ["theseus", "mpc.pytorch"])
+def test_the_papers_budget_limits_the_iterations(name):
+    plans = prepared(name, CURVED, Settings("paper")).plans()
+    assert plans.iterations.max() == 3
+    assert not plans.success[0].any()
+
+
+@pytest.mark.parametrize("unbounded", ["mask", "wide", "plain"])
+def test_each_path_of_mpc_pytorch_gives_one_answer(unbounded):
+    spec = get_problem("qp-small", horizon=4, episode_length=2, batch=2)
+    solver = prepared("mpc.pytorch", spec, Settings(overrides={"unbounded": unbounded}))
+    assert solver.settings["unbounded"] == unbounded
+    assert_agrees(solver)
+
+
+def test_trajax_tvlqr_loses_the_gradient_that_it_does_not_declare():
+    solver = prepared("trajax-tvlqr", KIT["scalar"])
+    gradients = solver.probe_gradients()
+    assert gradients["x0"].item() == gradients["gain"].item() == 0
+    assert gradients["r"].item() == pytest.approx(0.6 / 25)  # ∂u/∂r = 1 / (1 + r)²
+    assert not get_adapter("trajax-tvlqr").is_exact(get_problem("qp1"))
+
+
+def test_removed_jax_names_exist_only_while_trajax_is_traced():
+    solver = prepared("trajax", KIT["scalar"])
+    from trajax import optimizers
+
+    cond = jax.lax.cond
+    assert solver.loss() == pytest.approx(-0.2)
+    assert optimizers.jax is jax and optimizers.lax is jax.lax
+    assert jax.lax.cond is cond and not hasattr(jax, "tree_map")
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "lacking"),
+    [
+        ("trajax", "qp-bounded", "control bounds"),
+        ("theseus", "qp-bounded", "control bounds"),
+        ("mpc.pytorch", "cartpole-bounded", "state bounds"),
+        ("cvxpylayers", "attitude", "nonlinear dynamics"),
+        ("cvxpylayers", "obstacle", "constraints"),
+    ],
+)
+def test_what_a_solver_cannot_express_is_named(name, problem, lacking):
+    assert lacking in get_adapter(name).adapter.why_unsupported(get_problem(problem))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"unbouded": "mask"}, "Did you mean 'unbounded'"),
+        ({"unbounded": "wid"}, "Did you mean 'wide'"),
+        ({"max_linesearch_iter": 1.5}, "must be a whole number"),
+    ],
+)
+def test_a_wrong_setting_is_named(overrides, message):
+    with pytest.raises(ValueError, match=message):
+        get_adapter("mpc.pytorch").adapter.resolve_options(overrides)
