@@ -18,8 +18,8 @@ _NEAR = 1e-3
 
 
 class Search(NamedTuple):
-    length: Array
-    accepted: Array
+    length: Array  # zero if no candidate was accepted
+    fraction: Array  # of the longest candidate
     penalty: Array
     negligible: Array  # the step promised less than rounding can show
 
@@ -94,4 +94,6 @@ def search(
 
     candidates = limit * jnp.array(context.options.step_sizes, dtype)
     length, accepted = context.backend.first_accepted(test, candidates)
-    return Search(jnp.where(accepted, length, 0), accepted, penalty, jnp.abs(slope) <= noise)
+    length = jnp.where(accepted, length, 0)
+    fraction = jnp.where(accepted, length / candidates[0], 0)
+    return Search(length, fraction, penalty, jnp.abs(slope) <= noise)

@@ -80,11 +80,11 @@ def _iterate(context: Context, state: _State) -> _State:
     else:
         length = jnp.asarray(sizes[0] * (1.0 if inner is None else inner.primal_limit))
         negligible = largest(step.states) <= context.tolerance * evaluation.size
-        found = Search(length.astype(step.states.dtype), jnp.array(True), state.penalty, negligible)
+        found = Search(length.astype(step.states.dtype), jnp.array(1.0), state.penalty, negligible)
 
     moved = add_scaled(point, found.length, step)
     if interior is not None and inner is not None:
-        dual_length = jnp.where(found.accepted, inner.dual_limit, 0)
+        dual_length = jnp.where(found.fraction > 0, inner.dual_limit, 0)
         duals = _barrier.advance_duals(context, point.duals, step.duals, found.length, dual_length)
         moved = moved._replace(duals=duals)
         interior = interior._replace(slacks=add_scaled(interior.slacks, found.length, inner.slacks))
@@ -124,13 +124,20 @@ def _descent_direction(
     ).direction
 
 
+def _next_damping(damping: Array, fraction: Array) -> Array:
+    """As a trust region does, shorten the next step if the line search had to shorten this one."""
+    lowered = jnp.where(damping > _FIRST_SHIFT, 0.1 * damping, 0)
+    raised = jnp.maximum(10 * damping, _FIRST_SHIFT)
+    raised = jnp.where(fraction > 0, raised, jnp.maximum(100 * damping, 1e-2))
+    return jnp.where(fraction > 0.6, lowered, jnp.where(fraction > 0.2, damping, raised))
+
+
 def _judge(
     context: Context, state: _State, point: Vector, direction: _newton.Direction, found: Search
 ) -> _State:
     """Evaluate the new point, and decide whether and how to go on."""
     evaluation = evaluate(context, point)
-    relaxed = jnp.where(state.damping > _FIRST_SHIFT, 0.1 * state.damping, 0)
-    damping = jnp.where(found.accepted, relaxed, jnp.maximum(100 * state.damping, 1e-2))
+    damping = _next_damping(state.damping, found.fraction)
 
     improved = evaluation.residual < 0.9 * state.best_residual
     idle = jnp.where(found.negligible & ~improved, state.idle_iterations + 1, 0)
