@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from ._analysis.cases import Entry, largest
 from ._analysis.estimates import Ratio, Timing
+from .results import Machine
 
 NOISY = "†"
 MISSING = "–"
@@ -96,6 +97,11 @@ def with_interval(ratio: Ratio) -> str:
 
 def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'s' * (amount != 1)}"
+
+
+def machine(hardware: Machine) -> str:
+    cores = count(hardware.cores, "core") if hardware.cores else ""
+    return ", ".join(filter(None, [hardware.cpu, cores, hardware.gpu]))
 
 
 def listing(items: Iterable[str], most: int = 12) -> str:

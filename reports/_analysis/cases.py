@@ -5,7 +5,7 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, cmp_to_key
+from functools import cached_property, cmp_to_key, partial
 from typing import Any, NamedTuple
 
 from ..results import PASSES, Pass, Protocol, Results, Row, Sizes
@@ -156,7 +156,7 @@ class Case:
         """The entries that were right on every seed that they ran, fastest first."""
         pass_ = pass_ or self.deciding_pass
         right = [e for e in self.entries if e.right and e.timings[pass_]]
-        return sorted(right, key=cmp_to_key(lambda a, b: _order(a, b, pass_)))
+        return sorted(right, key=cmp_to_key(partial(_order, pass_=pass_)))
 
     @cached_property
     def ranked(self) -> list[Entry]:

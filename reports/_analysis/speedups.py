@@ -24,9 +24,10 @@ class Speedup:
 
     @property
     def lost(self) -> bool:
-        """Slower in a pass, or without a right answer where the rival has one."""
-        failed = self.rival.right and self.ours.outcome not in (*RIGHT, "unchecked")
-        return failed or any(found.value < 1 for found in self.ratios.values())
+        """Slower in a pass, or right on fewer of the seeds that both tried."""
+        theirs = self.rival.seeds_with(*RIGHT) & self.ours.outcomes.keys()
+        ours = self.ours.seeds_with(*RIGHT, "unchecked") & self.rival.outcomes.keys()
+        return len(ours) < len(theirs) or any(found.value < 1 for found in self.ratios.values())
 
 
 def speedup(case: Case, ours: Entry, rival: Entry) -> Speedup:
@@ -59,13 +60,16 @@ def find_speedups(survey: Survey) -> list[Speedup]:
 
 
 def _rivals(case: Case, ours: Entry) -> list[Entry]:
-    """The baseline if it was tried, and the fastest right solver of any other library."""
+    """The baseline if it was tried, and the strongest solver of any other library."""
     others = [entry for entry in case.listed if entry.library != ours.library]
     baseline = [entry for entry in others if entry.name == BASELINE]
-    right = [entry for entry in others if entry in case.ranked]
-    nearly = [e for e in others if e.outcome not in WRONG and log_gap(e, ours, "forward")]
-    nearly.sort(key=lambda entry: log_gap(entry, ours, "forward") or 0.0)
-    return list(dict.fromkeys(baseline + right[:1])) or (nearly or others)[:1]
+    strongest = [entry for entry in others if entry in case.ranked][:1]
+    if case.place.protocol == "paper" or not (baseline or strongest):
+        # A fixed budget leaves solvers unconverged, and they are rivals all the same.
+        gaps = {e: log_gap(e, ours, case.deciding_pass) for e in others if e.outcome not in WRONG}
+        timed = [entry for entry in gaps if gaps[entry] is not None]
+        strongest += sorted(timed, key=lambda entry: gaps[entry] or 0.0)[:1]
+    return list(dict.fromkeys(baseline + strongest)) or others[:1]
 
 
 def _same_work(twin: Case | None, *entries: Entry) -> bool:

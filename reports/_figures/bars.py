@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # In inches.
 _EDGE, _BAR, _LINE, _HEADING = 0.16, 0.145, 0.15, 0.34
+_SLACK = 0.4  # powers of ten that an interval may add to the axis
 
 
 class Bar(NamedTuple):
@@ -40,7 +41,7 @@ def draw_ratios(
     notes = ["Log scale, with 95% confidence intervals. Backward includes a forward pass."]
     notes += ["Red: slower than the rival."] * any(bar.value < 1 for bar in bars)
     notes += ["Hollow: not shown to be right on both sides."] * any(not bar.solid for bar in bars)
-    notes += ["†\u00a0Noisy timing."] * any(words.NOISY in bar.text for bar in bars)
+    notes += ["†\u00a0Noisy\u00a0timing."] * any(words.NOISY in bar.text for bar in bars)
     return _draw(title, subtitle, rows, " ".join(notes), 0.0, canvas.factor_tick, narrow)
 
 
@@ -72,7 +73,7 @@ def _draw(
 ) -> "Figure":
     labels = [text for row in rows if not isinstance(row, str) for text in (row.label, row.detail)]
     left = _EDGE if narrow else 0.45 + 0.06 * max(len(label(text, 52)) for text in labels)
-    full, letters = (4.0, 66) if narrow else (8.4, 160)
+    full, letters = (4.0, 66) if narrow else (8.4, 138)
     width, notes = full - left - _EDGE, textwrap.wrap(note, letters)
     heights = [_height(row, narrow) for row in rows]
     top = 0.9 if narrow else 0.68
@@ -81,9 +82,11 @@ def _draw(
     )
     logs = [origin, *(math.log10(bar.value) for bar in _bars_of(rows))]
     low, high = min(logs), max(*logs, origin + 0.5)
-    low -= 0.06 * (high - low) * (low < origin)
-    reach = high + 0.06 * (high - low)  # of the intervals; beyond it is room for the figures
-    high = low + (reach - low) * width / (width - 1.15)
+    ends = [math.log10(end) for bar in _bars_of(rows) for end in bar.interval or ()]
+    # One wide interval must not squeeze every bar. Beyond `reach` is room for the figures.
+    low, reach = max(min([low, *ends]), low - _SLACK), min(max([high, *ends]), high + _SLACK)
+    low -= 0.01 * (reach - low) * (low < origin)
+    high = low + (reach - low) * width / (width - 1.3)
     axes.set(xlim=(low, high), ylim=(sum(heights), 0), yticks=[])
     axes.spines[["left", "bottom"]].set_visible(False)
     canvas.log_ticks(axes.xaxis, low, high - 0.04 * (high - low), tick)
@@ -130,7 +133,8 @@ def _pair(axes: "Axes", row: BarRow, y: float, origin: float, reach: float) -> f
         corner, fill = (origin, middle - 0.4 * _BAR), colour if bar.solid else PAPER
         axes.add_artist(Rectangle(corner, end - origin, 0.8 * _BAR, fc=fill, ec=colour, lw=0.8))
         if bar.interval:
-            start, end = math.log10(bar.interval[0]), min(math.log10(bar.interval[1]), reach)
-            axes.plot([start, end], [middle, middle], color=INK, lw=0.9, solid_capstyle="butt")
+            lower, upper = map(math.log10, bar.interval)
+            end, dashes = min(upper, reach), "-" if low <= lower and upper <= reach else ":"
+            axes.plot([lower, end], [middle, middle], dashes, color=INK, lw=0.9)
         axes.text(max(end, origin) + 0.01 * (high - low), middle, bar.text, va="center", size=8.5)
     return y + 2 * _BAR * bool(row.bars)

@@ -38,8 +38,10 @@ DARK_STYLE = "@media (prefers-color-scheme:dark){{{}}}".format(
     )
 )
 TEXT_STYLE = "text{font-family:Helvetica,Arial,'Liberation Sans',sans-serif}"
-_COLOURS = ("#2f7de1", "#17a2b8", "#9467d6", "#2e9e5b", "#e8830c", "#b8960c", "#e0485a", "#d45fb0")
-_COLOURS += ("#a5714e", "#7f8b99", "#7aa617")
+_COLOURS = (
+    *("#2f7de1", "#17a2b8", "#9467d6", "#2e9e5b", "#e8830c", "#b8960c"),
+    *("#e0485a", "#d45fb0", "#a5714e", "#7f8b99", "#7aa617"),
+)
 _MARKERS = "osD^vP<X>ph"
 # The bundled solvers look the same in every report.
 _BUNDLED = (

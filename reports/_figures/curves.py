@@ -63,7 +63,8 @@ def draw_profile(
         shares = [index / cases for index in range(len(values) + 1)]
         # A curve starts at its first step, so that the floor is left to those that have none.
         x, y = [*(values[:1] or [0.0]), *values, high], [*shares, shares[-1]]
-        style = solver_style(name, solvers) | {"markevery": [len(values)], "ms": 5, "lw": 1.4}
+        style = solver_style(name, solvers)
+        style.update(markevery=[len(values)], ms=5, lw=1.4)
         legend[f"{label(name, 16)} ({cases})"] = axes.step(x, y, where="post", **style)[0]
     axes.set(xlim=(-0.03 * high, high), ylim=(-0.04, 1.05))
     canvas.log_ticks(axes.xaxis, 0, high, canvas.factor_tick, most=5)

@@ -1,6 +1,7 @@
 """The table that a run prints at its end."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from rich import box
 from rich.console import Console
@@ -19,6 +20,7 @@ from ..results import PASSES
 
 _STYLES = {"best": "bold", "good": "green", "warn": "yellow", "bad": "red", "muted": "dim"}
 _PIPE_WIDTH = 140
+_PLAIN = str.maketrans("×†–→µ…", "x*->u~")
 
 
 def default_console() -> Console:
@@ -26,7 +28,29 @@ def default_console() -> Console:
     return console if console.is_terminal else Console(width=_PIPE_WIDTH)
 
 
+@contextmanager
+def _in_any_encoding(console: Console) -> Iterator[None]:
+    """A terminal that lacks our symbols gets plain ones, and not a crash at the end of a run."""
+    if console.encoding.startswith("utf"):
+        yield
+        return
+    with console.capture() as captured:
+        yield
+    text = captured.get().translate(_PLAIN)
+    console.file.write(text.encode(console.encoding, "replace").decode(console.encoding))
+
+
 def print_survey(survey: Survey, console: Console) -> None:
+    with _in_any_encoding(console):
+        _print_survey(survey, console)
+
+
+def print_comparison(comparison: Comparison, console: Console) -> None:
+    with _in_any_encoding(console):
+        _print_comparison(comparison, console)
+
+
+def _print_survey(survey: Survey, console: Console) -> None:
     for case in survey.cases + survey.sweep_points:
         _print_table(_case_table(case), console)
     for block in studies.warm_starts(survey).blocks:
@@ -43,7 +67,7 @@ def print_survey(survey: Survey, console: Console) -> None:
     console.print(Text(words.one_line(answer.lead(survey)), "bold"))
 
 
-def print_comparison(comparison: Comparison, console: Console) -> None:
+def _print_comparison(comparison: Comparison, console: Console) -> None:
     kinds: dict[Kind, str] = {"note": "muted", "improvement": "good", "regression": "bad"}
     for kind, tone in kinds.items():
         for _, case, solver, text in comparison.of_kind(kind):

@@ -33,7 +33,7 @@ def compose(survey: Survey) -> Document:
 def _subtitle(survey: Survey) -> str:
     tried = [case for case in survey.all_cases if case.attempted]
     days = sorted({run.started[:10] for run in survey.results.runs.values() if run.started})
-    machines = [setup.describe_machine(machine) for machine in survey.machines.values()]
+    machines = [words.machine(machine) for machine in survey.machines.values()]
     parts = [
         words.count(len({entry.solver for case in tried for entry in case.attempted}), "solver"),
         words.count(len({case.place.problem for case in tried}), "problem"),

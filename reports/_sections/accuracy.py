@@ -57,8 +57,10 @@ def trade_off(survey: Survey) -> Section:
 
 def agreement(survey: Survey) -> Section:
     note = (
-        "The gradient error against the reference, on the worst seed. A figure with no word beside it is right, and so is one at another minimum, which is checked against the reference there. A dash "
-        "means that the solver was not run on the problem, or cannot express it."
+        "The gradient error against the reference, on the worst seed. A bare figure is right, and "
+        "so is another minimum, which is checked where it lies. Any other cell says what is "
+        "amiss, which may be in a single solve though the task's gradient agrees. A dash means "
+        "that the solver was not run on the problem, or cannot express it."
     )
     cases = survey.cases or survey.sweep_points
     blocks: list[Block] = [

@@ -88,7 +88,7 @@ def _sharing(speedups: Sequence[Speedup]) -> str:
         f"{SUBJECT}'s speed-up over {BASELINE} in the backward pass is {', and '.join(sentences)}."
     )
     if all(speedup.ours.shares_factorisation for speedup in sound):
-        text += " These results have no such figure for a case that shares nothing, as qp-varying."
+        text += " For the gain where nothing can be shared, run qp-varying too."
     return text
 
 
@@ -227,8 +227,6 @@ def _headline(survey: Survey, speedups: Sequence[Speedup]) -> Gallery:
     machines = [survey.machines[name] for name in {s.case.place.machine for s in speedups}]
     hardware = f"{len(machines)} machines, each by itself"
     if len(machines) == 1:
-        cores = words.count(machines[0].cores, "core") if machines[0].cores else ""
-        on_gpu = any(speedup.case.place.device != "cpu" for speedup in speedups)
-        hardware = ", ".join(filter(None, [machines[0].cpu, cores, on_gpu and machines[0].gpu]))
+        hardware = words.machine(machines[0])
     draw = partial(draw_ratios, title, hardware, rows)
     return Gallery([Chart("headline", title, draw, partial(draw, narrow=True))])

@@ -38,7 +38,7 @@ def section() -> Section:
         for solver, pass_, *figures in map(str.split, lines.strip().splitlines()):
             pairs = (figure.split("/") for figure in figures)
             rows.append([Cell(solver), Cell(pass_), *(Cell(m, f"±{s}") for m, s in pairs)])
-    columns = [("Solver", "name"), ("Pass", "name"), *((f"qp{n}", "number") for n in range(1, 7))]
+    columns = [("Solver", "name"), ("Pass", "name"), *((f"qp{n}", "ratio") for n in range(1, 7))]
     note = (
         "The mean of ten seeds and two standard deviations, in float64. DiffMPC is the authors' "
         "code, not this project's diffmpc. They ran trajax with its default backward pass "

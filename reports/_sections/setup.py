@@ -9,12 +9,6 @@ from .. import _words as words
 from .._analysis.estimates import ENOUGH, NOISY_SPREAD
 from .._analysis.survey import Survey
 from .._document import Block, Cell, Paragraph, Section, Table
-from ..results import Machine
-
-
-def describe_machine(machine: Machine) -> str:
-    cores = words.count(machine.cores, "core") if machine.cores else ""
-    return ", ".join(filter(None, [machine.cpu, cores, machine.gpu]))
 
 
 def section(survey: Survey) -> Section:
@@ -52,7 +46,7 @@ def _machines(survey: Survey) -> Table:
 def _commands(survey: Survey) -> Table:
     rows = [
         [
-            Cell(run.started),
+            Cell(run.started[:10], run.started[11:].replace("+00:00", " UTC")),
             Cell(run.machine.id),
             Cell(run.command),
             Cell(_settings([run.settings])),

@@ -115,6 +115,13 @@ def test_a_speed_up_leaves_out_the_rivals_bad_seeds_but_not_our_wrong_ones(make)
     assert speedup.lost and not speedup.ratios
 
 
+def test_a_failure_on_a_seed_that_the_rival_never_tried_is_no_loss(make):
+    ours = make.rows("diffmpc", {0: 0.1}) + make.rows("diffmpc", {1: 0.1}, verdict="not_converged")
+    for seeds, lost in (([0], False), ([0, 1], True)):
+        results = make.results(ours, make.rows("trajax", dict.fromkeys(seeds, 1.0)))
+        assert [speedup.lost for speedup in find_speedups(Survey(results))] == [lost]
+
+
 def sweep(make, solver, seconds):
     sizes = {batch: make.sizes.model_copy(update={"batch": batch}) for batch in seconds}
     return [

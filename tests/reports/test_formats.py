@@ -149,6 +149,12 @@ def test_the_terminal_shows_markup_and_control_codes_as_text(results):
     assert SOLVER in text and "no GPU" in text and "\x1b" not in text
 
 
+def test_a_terminal_without_unicode_gets_plain_symbols(results):
+    file = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    print_summary(results, Console(file=file, width=200))
+    assert b"50x* (50-50) as long" in file.buffer.getvalue()
+
+
 def test_a_run_in_which_nothing_ran_still_gets_a_report(make, tmp_path):
     absent = make.results(make.rows("a", {0: 0}, status="unavailable", cause="install a"))
     for results in (Results(), absent):
