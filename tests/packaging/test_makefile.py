@@ -33,6 +33,12 @@ def test_bench_outlives_a_failed_baseline_and_retries_only_that_one(tmp_path):
     assert {"install theseus", "install mpc.pytorch", bench} <= set(make_bench())
     assert make_bench() == ["install theseus", bench]
 
+    # .ci/run asks this way whether every baseline is there.
+    question = [shutil.which("make"), "--question", "setup"]
+    assert subprocess.run(question, cwd=tmp_path, env={}).returncode == 1
+    (tmp_path / ".venv" / ".baseline-theseus").touch()
+    assert subprocess.run(question, cwd=tmp_path, env={}).returncode == 0
+
 
 @pytest.mark.skipif(shutil.which("make") is None, reason="needs make")
 @pytest.mark.parametrize(
