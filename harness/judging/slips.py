@@ -29,7 +29,7 @@ def solution_slips(spec: ProblemSpec, instance: Instance, plans: Plans) -> list[
     if _matches(controls, -reference.controls[0]):
         slips.append("the controls have the wrong sign")
     for slip, changes in _misreadings(spec):
-        misread = replace(spec, **changes, convex=False)
+        misread = replace(spec, **changes)
         theirs = Reference(misread, instance).controls[0]
         common = min(spec.horizon, misread.horizon)
         if _matches(controls[:, :common], theirs[:, :common]):
@@ -94,7 +94,7 @@ def _misreadings(spec: ProblemSpec) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "the costs' linear terms are left out", linear_part_scaled(0.0)
     yield (
         "the costs are squared, as if they were residuals",
-        changed(lambda f, *arguments: f(*arguments) ** 2, *_COSTS),
+        {**changed(lambda f, *arguments: f(*arguments) ** 2, *_COSTS), "convex": False},
     )
     yield (
         "the dynamics' constant term is left out",

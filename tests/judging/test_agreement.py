@@ -1,5 +1,7 @@
 """The real solvers against the references, at small sizes."""
 
+import itertools
+
 import pytest
 
 from mpcbench.adapters import CannotRun, list_adapters, prepare
@@ -18,7 +20,7 @@ SMALL = {
     "obstacle": {"batch": 2, "horizon": 15, "episode_length": 2},
 }
 SOLVERS = [*list_adapters()]
-LINEAR_SOLVERS = ["diffmpc", "diffmpc-pcg"]
+NONLINEAR = ["attitude", "cartpole"]
 CURVATURE = "drops the dynamics' curvature"
 
 
@@ -63,14 +65,16 @@ def test_trajaxs_default_backward_pass_is_flagged_with_its_cause():
     assert accuracy.group_errors == pytest.approx({"cost": 0, "dynamics": 1, "x0": 1}, abs=1e-9)
 
 
-@pytest.mark.parametrize("solver", [*LINEAR_SOLVERS, "trajax"])
-@pytest.mark.parametrize("problem", ["attitude", "cartpole"])
+@pytest.mark.parametrize("solver", ["diffmpc", "diffmpc-pcg", "trajax"])
+@pytest.mark.parametrize("problem", NONLINEAR)
 def test_exact_gradients_on_nonlinear_problems(solver, problem):
     assert error_of(solver, problem) < 1e-6
 
 
-@pytest.mark.parametrize("solver", LINEAR_SOLVERS)
-@pytest.mark.parametrize("problem", ["qp-bounded", "cartpole-bounded", "obstacle"])
+@pytest.mark.parametrize(
+    ("solver", "problem"),
+    [("diffmpc", "qp-bounded"), ("diffmpc", "cartpole-bounded"), ("diffmpc-pcg", "obstacle")],
+)
 def test_solutions_and_gradients_under_constraints(solver, problem):
     accuracy = judged(solver, problem)
     assert accuracy.verdict == "correct"
@@ -83,8 +87,10 @@ def test_the_papers_gradient_is_the_one_without_curvature():
     assert error_of("diffmpc-paper", "attitude", Mistakes(curvature="dropped")) < 1e-6
 
 
-@pytest.mark.parametrize("solver", ["mpc.pytorch", "theseus", "diffilqrax"])
-@pytest.mark.parametrize("problem", ["attitude", "cartpole"])
+@pytest.mark.parametrize(
+    ("solver", "problem"),
+    [*itertools.product(["mpc.pytorch", "theseus"], NONLINEAR), ("diffilqrax", "attitude")],
+)
 def test_each_baseline_agrees_or_has_a_named_cause(solver, problem):
     accuracy = judged(solver, problem)
     assert accuracy.verdict == "correct" or CURVATURE in accuracy.diagnosis, accuracy

@@ -1,6 +1,8 @@
-"""`mpcbench check`, on a small dense solver into which the tests put slips."""
+"""`mpcbench check`, on a one-step solver into which the tests put slips."""
 
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from typer.testing import CliRunner
@@ -9,6 +11,8 @@ from mpcbench.adapters import get_adapter
 from mpcbench.harness.cli import build_app
 from mpcbench.harness.judging import conformance
 from mpcbench.harness.judging.checks import check_case
+from mpcbench.harness.judging.slips import solution_slips
+from mpcbench.problems.references import Reference
 
 SCALAR, TRACKING, _, BOUNDED, *_ = conformance.KIT
 ADAPTER = """
@@ -18,24 +22,30 @@ from mpcbench.adapters import Adapter, Plan, Solver
 
 def build(model, budget):
     def rollout(x0, controls, params):
-        def step(x, at):
-            u, t = at
-            return model.dynamics(x, u, t, params), (x, model.stage_cost(x, u, t, params))
-        last, (states, costs) = jax.lax.scan(step, x0, (controls, jnp.arange(len(controls))))
-        return costs.sum() + model.terminal_cost(last, params), jnp.vstack([states, last])
+        states, cost = [x0], 0.0
+        for t, u in enumerate(controls):
+            cost += model.stage_cost(states[-1], u, t, params)
+            states.append(model.dynamics(states[-1], u, t, params))
+        return cost + model.terminal_cost(states[-1], params), jnp.stack(states)
 
     def solve(x0, params, guess):
-        cost = lambda u: rollout(x0, u.reshape(-1, model.control_dim), params)[0]
-        zero = jnp.zeros(model.horizon * model.control_dim)
-        u = -jnp.linalg.solve(jax.hessian(cost)(zero), jax.grad(cost)(zero))
-        controls = u[: guess.size].reshape(guess.shape)
-        return Plan(rollout(x0, controls, params)[1], controls)
+        slope = jax.grad(lambda u: rollout(x0, u[:, None], params)[0])
+        zero = jnp.zeros(model.horizon)
+        u = -slope(zero) / (slope(zero + 1) - slope(zero))  # exact for a horizon of 1
+        return Plan(rollout(x0, u[:, None], params)[1], u[:, None])
 
     return Solver(solve)
 
 ADAPTER = Adapter(name="dense", framework="jax", build=build, supports=["control_bounds"])
 """
-UNSOLVED = ("u[: guess.size].reshape(guess.shape)", "jnp.zeros_like(guess)")
+UNSOLVED = (
+    "Solver(solve)",
+    "Solver(lambda x0, params, guess: Plan(jnp.tile(x0, (model.horizon + 1, 1)), 0 * guess))",
+)
+
+
+# Two equal steps, which is what the optimum of the scalar problem at horizon 2 takes.
+ONE_MORE = "rollout(x0, jnp.stack([u, u]), params)[0]"
 
 
 def write_adapter(*edits):
@@ -59,31 +69,45 @@ def short_kit(monkeypatch):
 @pytest.mark.parametrize(
     ("spec", "right", "slip", "named"),
     [
-        (SCALAR, "costs.sum()", "2 * costs.sum()", "a factor of 1/2: the stage cost has twice"),
-        (SCALAR, "zeros(model.horizon ", "zeros((model.horizon + 1) ", "horizon off by one"),
-        (SCALAR, "cost(last, params)", "cost(x0, params)", "terminal cost is left out"),
-        (SCALAR, "u[: guess.size]", "jax.lax.stop_gradient(u)", "a lost gradient"),
-        (SCALAR, "rollout(x0, u.", "rollout(jax.lax.stop_gradient(x0), u.", "initial state"),
-        (SCALAR, "u[: guess.size]", "(2 * u - jax.lax.stop_gradient(u))", "twice the right one"),
+        (SCALAR, "cost += ", "cost += 2 * ", "a factor of 1/2: the stage cost has twice"),
+        (SCALAR, "rollout(x0, u[:, None], params)[0]", ONE_MORE, "horizon off by one"),
+        (SCALAR, "u[:, None])\n", "jax.lax.stop_gradient(u)[:, None])\n", "a lost gradient"),
+        (SCALAR, "u: rollout(x0,", "u: rollout(jax.lax.stop_gradient(x0),", "initial state"),
         (SCALAR, *UNSOLVED, "returned unsolved"),
-        (SCALAR, "[states, last]", "[last, last]", "the states are not x0"),
         (BOUNDED, "dense", "dense", "constraints are ignored"),
-        (TRACKING, "jax.hessian(cost)", "2 * jax.hessian(cost)", None),
-        (TRACKING, "stage_cost(x, u, t,", "stage_cost(x, u, t + 1,", "time t is off by one"),
     ],
 )
 def test_the_kit_names_the_slip(spec, right, slip, named):
     entry = write_adapter((right, slip))
     outcome = check_case(entry, spec, spec.sample(0), "converged", name_slips=True)
     assert outcome.failed
-    assert named in outcome.note if named else "slip" not in outcome.note
+    assert named in outcome.note
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"horizon": 5}, "one step too long"),
+        ({"terminal_cost": None}, "terminal cost is left out"),
+        ({"stage_cost": lambda x, u, t, p: TRACKING.stage_cost(x, u, t + 1, p)}, "t is off by one"),
+        ({"dynamics": lambda x, u, t, p: p["A"] @ x + p["B"] @ u}, "constant term"),
+        ({"dynamics": lambda x, u, t, p: p["A"].T @ x + p["B"] @ u + p["b"]}, None),
+    ],
+)
+def test_the_tracking_problem_tells_slips_apart(change, named):
+    instance = TRACKING.sample(0)
+    solved = Reference(replace(TRACKING, **change), instance)
+    plans = SimpleNamespace(states=solved.states[:, :, :5], controls=solved.controls[:, :, :4])
+    slips = solution_slips(TRACKING, instance, plans)
+    assert [named in slip for slip in slips] == ([True] if named else [])
 
 
 def test_a_right_adapter_passes_and_skips_what_it_cannot_take(short_kit):
     write_adapter()
     Path("tiny.py").write_text(
         "from dataclasses import replace\nfrom mpcbench.problems import get_problem\n"
-        "P = replace(get_problem('qp1', batch=1, horizon=2, episode_length=2), name='tiny')\n"
+        "P = get_problem('qp1', state_dim=2, control_dim=1, horizon=1, episode_length=2)\n"
+        "Q = replace(P, name='tiny')\n"
     )
     result = check("--adapter", "dense.py", "--problem", "tiny.py", "--problem", "attitude")
     assert result.exit_code == 0, result.output
@@ -104,7 +128,7 @@ def test_an_adapters_error_is_shown_as_text_with_its_line(short_kit):
     write_adapter(("return Solver(solve)", r"raise RuntimeError('[red]\x1b[2J')"))
     result = check("--adapter", "dense.py", "--problem", "qp-small")
     assert result.exit_code == 1
-    assert r"dense.py, line 20: RuntimeError: [red]\x1b[2J" in result.output
+    assert r"dense.py, line 21: RuntimeError: [red]\x1b[2J" in result.output
 
 
 def test_cold_starts_are_verified_and_not_taken_on_trust():

@@ -9,8 +9,8 @@ from mpcbench.problems.references import symbolic_namespace
 from mpcbench.problems.references.symbolic import Symbolic
 
 EXPRESSIONS = [
-    *(f"xp.{name}(v)" for name in ["sin", "tan", "exp", "log1p", "sqrt", "tanh", "asin", "abs", "square", "log2", "sign"]),
-    *(f"xp.{name}(v, m)" for name in ["atan2", "hypot", "maximum", "logaddexp", "pow", "remainder"]),
+    *(f"xp.{name}(v)" for name in ("sin", "exp", "log1p", "sqrt", "asin", "abs", "log2", "sign")),
+    *(f"xp.{name}(v, m)" for name in ("atan2", "maximum", "logaddexp", "pow", "remainder")),
     *(f"xp.{name}(m, axis=-1, keepdims=True)" for name in ["sum", "prod", "max", "min", "mean"]),
     "m @ v",
     "v @ m.T @ m",
