@@ -1,8 +1,8 @@
 """The parent of every isolated process: it outlives the work and clears up after it.
 
-The keeper's standard input is a pipe that only the supervisor can write to. The kernel closes that
-pipe however the supervisor ends, `kill -9` included. A watchdog thread in the worker would not do,
-as a solver that hangs in C code never lets it run.
+The keeper's standard input is a socket whose other end only the supervisor holds. The kernel closes
+that end however the supervisor ends, `kill -9` included. A watchdog thread in the worker would not
+do, as a solver that hangs in C code never lets it run.
 """
 
 import contextlib
@@ -14,6 +14,7 @@ import shutil
 import signal
 import socket
 import sys
+import tempfile
 import traceback
 from pathlib import Path
 from typing import NoReturn
@@ -22,9 +23,9 @@ import psutil
 
 from .channel import Channel
 
+DESCRIPTORS = 3  # the arguments of `keep`
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
-_SIGNALLED = 128  # the shell's convention: exit status 128 + N means killed by signal N
 
 
 def _prctl(option: int, value: int) -> None:
@@ -51,7 +52,7 @@ def _work(target: str, descriptor: int) -> NoReturn:
 
 
 def _wait_for_either_end(worker: int) -> int:
-    """The worker's exit status, or 0 if the supervisor let go first."""
+    """The worker's exit status, which is -N after signal N, or 0 if the supervisor let go first."""
     wake, waker = os.pipe()
     os.set_blocking(waker, False)
     signal.set_wakeup_fd(waker)
@@ -60,12 +61,11 @@ def _wait_for_either_end(worker: int) -> int:
     while True:
         ended, status = os.waitpid(worker, os.WNOHANG)
         if ended:
-            code = os.waitstatus_to_exitcode(status)
-            return _SIGNALLED - code if code < 0 else code
+            return os.waitstatus_to_exitcode(status)
         if 0 in select.select([0, wake], [], [])[0]:
             return 0
         if (number := os.read(wake, 1)[0]) != signal.SIGCHLD:
-            return _SIGNALLED + number
+            return -number
 
 
 def _kill_descendants() -> None:
@@ -77,20 +77,33 @@ def _kill_descendants() -> None:
             os.wait()
 
 
-def main(target: str, descriptor: str, scratch: str) -> None:
-    # Daemons that a solver starts are handed to us instead of to init, so they can be found.
-    _prctl(_PR_SET_CHILD_SUBREAPER, 1)
-    worker = os.fork()
-    if worker == 0:
-        _work(target, int(descriptor))
-    os.close(int(descriptor))
+def keep(lifeline: int, output: int, channel: int) -> NoReturn:
+    """Run the job that arrives on `lifeline`, and send back our process id, then its status."""
+    scratch = None
     try:
-        status = _wait_for_either_end(worker)
+        os.setsid()
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        for source, standard in ((lifeline, 0), (output, 1), (output, 2)):
+            os.dup2(source, standard)
+        os.close(lifeline)
+        os.close(output)
+        supervisor = Channel(socket.socket(fileno=0))
+        target, folder, environment, scratch = supervisor.receive()
+        supervisor.send(os.getpid())
+        os.chdir(folder)
+        os.environ.update(environment)
+        tempfile.tempdir = None
+        # Daemons that a solver starts are handed to us instead of to init, so they can be found.
+        _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+        worker = os.fork()
+        if worker == 0:
+            _work(target, channel)
+        os.close(channel)
+        supervisor.send(_wait_for_either_end(worker))
     finally:
-        _kill_descendants()
-        shutil.rmtree(scratch, ignore_errors=True)
-    os._exit(status)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+        try:
+            _kill_descendants()
+            if scratch:
+                shutil.rmtree(scratch, ignore_errors=True)
+        finally:
+            os._exit(0)

@@ -7,16 +7,16 @@ import selectors
 import shutil
 import signal
 import socket
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Mapping
-from typing import IO, Any, Self, cast
+from io import FileIO
+from typing import Any
 
 import psutil
 
 from .channel import Channel
+from .nursery import Nursery
 
 _POLL_S = 0.05
 _FAMILY_SCAN_S = 1.0  # finding descendants reads the whole process table, so it is done less often
@@ -34,7 +34,7 @@ class TimedOut(ProcessFailed):
 
 
 class IsolatedProcess:
-    """Calls `target` ("module:function") with a `Channel`, in a new interpreter.
+    """Calls `target` ("module:function") with a `Channel`, in a fork of `nursery`.
 
     The process gets a temporary folder of its own; "{scratch}" in a value of `environment` stands
     for it. The folder, the process and all its descendants are gone after `close`, and also if
@@ -43,41 +43,34 @@ class IsolatedProcess:
 
     def __init__(
         self,
+        nursery: Nursery,
         target: str,
-        environment: Mapping[str, str] | None = None,
-        max_memory: int | None = None,
+        environment: Mapping[str, str],
+        max_memory: int | None,
     ) -> None:
         self._max_memory = max_memory
         self._scratch = tempfile.mkdtemp(prefix="mpcbench-")
         self._output = b""
         self._family: list[psutil.Process] = []
         self._next_scan = 0.0
-        added = {"TMPDIR": _SCRATCH, "PYTHONUNBUFFERED": "1", **(environment or {})}
-        ours, theirs = socket.socketpair()
-        with theirs:
-            # -P: a `problems.py` or `random.py` in the working folder must not shadow a library.
-            keeper = [sys.executable, "-P", "-m", f"{__package__}.keeper"]
-            self._keeper = subprocess.Popen(
-                [*keeper, target, str(theirs.fileno()), self._scratch],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | {k: v.replace(_SCRATCH, self._scratch) for k, v in added.items()},
-                start_new_session=True,  # Ctrl-C reaches only the supervisor, which then tidies up
-            )
-        self._channel = Channel(ours)
-        self._lifeline = cast(IO[bytes], self._keeper.stdin)
-        self._printed = cast(IO[bytes], self._keeper.stdout)
+        self._keeper_said: list[int] = []  # its process id, and then the worker's exit status
+        self._keeper_ended = self.closed = False
+        # The output is a pipe, since a solver cannot open /dev/stdout if that is a socket.
+        reading, writing = os.pipe()
+        self._printed = open(reading, "rb", buffering=0)  # noqa: SIM115
+        lifeline, their_lifeline = socket.socketpair()
+        channel, their_channel = socket.socketpair()
+        with their_lifeline, open(writing, "wb") as their_output, their_channel:
+            nursery.fork([end.fileno() for end in (their_lifeline, their_output, their_channel)])
+        self._lifeline, self._channel = Channel(lifeline), Channel(channel)
+        self._ends: list[socket.socket | FileIO] = [lifeline, self._printed, channel]
         self._selector = selectors.DefaultSelector()
-        self._selector.register(ours, selectors.EVENT_READ)
-        self._selector.register(self._printed, selectors.EVENT_READ)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+        for end in self._ends:
+            self._selector.register(end, selectors.EVENT_READ)
+        added = {"TMPDIR": _SCRATCH, **nursery.environment, **environment}
+        variables = os.environ | {k: v.replace(_SCRATCH, self._scratch) for k, v in added.items()}
+        with contextlib.suppress(ConnectionError):
+            self._lifeline.send((target, os.getcwd(), variables, self._scratch))
 
     def send(self, message: Any) -> None:
         # If the process is gone, the next `receive` says why.
@@ -88,7 +81,7 @@ class IsolatedProcess:
         """The next message. The limits on time and memory are enforced while waiting for it."""
         deadline = time.monotonic() + timeout
         while not self._channel.has_message():
-            ended = self._keeper.poll() is not None
+            ended = self._keeper_ended
             if not self._read(0 if ended else _POLL_S) and ended:
                 raise ProcessFailed(self._cause_of_death())
             if self._channel.has_message():
@@ -107,24 +100,24 @@ class IsolatedProcess:
             )
 
     def close(self) -> None:
-        if self._lifeline.closed:
+        if self.closed:
             return
-        self._lifeline.close()
+        self.closed = True
         try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._keeper.wait(_CLEAN_UP_S)
+            with contextlib.suppress(OSError):
+                self._lifeline.connection.shutdown(socket.SHUT_WR)
+            self._read(0)
+            deadline = time.monotonic() + _CLEAN_UP_S
+            while self._keeper_said and not self._keeper_ended and time.monotonic() < deadline:
+                self._read(_POLL_S)
         finally:
-            if self._keeper.returncode is None or self._keeper.returncode < 0:
-                self._kill_in_place_of_keeper()
+            if len(self._keeper_said) == 1:  # the keeper itself is stuck, or was killed
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.killpg(self._keeper_said[0], signal.SIGKILL)
             self._selector.close()
-            self._channel.connection.close()
-            self._printed.close()
+            for end in self._ends:
+                end.close()
             shutil.rmtree(self._scratch, ignore_errors=True)
-
-    def _kill_in_place_of_keeper(self) -> None:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._keeper.pid, signal.SIGKILL)
-        self._keeper.wait()
 
     def _read(self, timeout: float) -> bool:
         events = self._selector.select(timeout)
@@ -133,6 +126,11 @@ class IsolatedProcess:
                 chunk = os.read(key.fd, 1 << 16)
                 self._output = (self._output + chunk)[-_OUTPUT_TAIL_BYTES:]
                 still_open = bool(chunk)
+            elif key.fileobj is self._lifeline.connection:
+                still_open = self._lifeline.read_some()
+                self._keeper_ended = not still_open
+                while self._lifeline.has_message():
+                    self._keeper_said.append(self._lifeline.receive())
             else:
                 still_open = self._channel.read_some()
             if not still_open:
@@ -140,10 +138,10 @@ class IsolatedProcess:
         return bool(events)
 
     def _resident_bytes(self) -> int:
-        if not self._family or time.monotonic() > self._next_scan:
+        if self._keeper_said and (not self._family or time.monotonic() > self._next_scan):
             self._next_scan = time.monotonic() + _FAMILY_SCAN_S
             with contextlib.suppress(psutil.Error):
-                self._family = psutil.Process(self._keeper.pid).children(recursive=True)
+                self._family = psutil.Process(self._keeper_said[0]).children(recursive=True)
         total = 0
         for process in self._family:
             with contextlib.suppress(psutil.Error):
@@ -151,8 +149,11 @@ class IsolatedProcess:
         return total
 
     def _cause_of_death(self) -> str:
-        status = self._keeper.returncode
-        number = -status if status < 0 else status - 128
+        if not self._keeper_said:
+            return "the process ended while it was importing its libraries"
+        # Nothing but SIGKILL keeps a keeper from reporting.
+        status = self._keeper_said[1] if len(self._keeper_said) > 1 else -signal.SIGKILL
+        number = -status
         if number == signal.SIGKILL:
             cause = "was killed by SIGKILL, by a user or by the system when memory ran out"
         elif number in set(signal.Signals):

@@ -72,7 +72,8 @@ class _Series:
         self, case: Case, limits: Limits, rows: Rows, announce: Callable[[str], None]
     ) -> None:
         self._case, self._limits, self._rows, self._announce = case, limits, rows, announce
-        self._worker = Worker(case.device, limits)
+        assert case.entry.adapter is not None
+        self._worker = Worker(case.entry.adapter.framework, case.device, limits)
         self._started = False
 
     def close(self) -> None:

@@ -3,15 +3,15 @@
 from functools import cache
 from typing import Any
 
-from ..isolation import IsolatedProcess, ProcessFailed, TimedOut
+from ..isolation import IsolatedProcess, Nursery, ProcessFailed, TimedOut
 from ..suites import Case, Limits
 from .failures import Failure
 
-_WORKER = f"{__package__}.worker:serve"
+_WORKER = f"{__package__}.worker"
 # Starting Python and importing a framework is not the solver's doing, so --timeout spares it.
 _START_UP_S = 300.0
-# Nothing that an earlier process compiled may shorten a first call.
-_NO_CACHES = {"DIFFMPC_CACHE_DIR": "{scratch}/diffmpc", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+# PyTorch leaves seconds of importing until a function is first traced.
+_FRAMEWORK_MODULES = {"jax": ["jax"], "torch": ["torch", "torch._dynamo"]}
 _BY_DEVICE = {
     "cpu": {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""},
     # Otherwise JAX takes most of the GPU's memory, and leaves PyTorch too little.
@@ -19,13 +19,26 @@ _BY_DEVICE = {
 }
 
 
+@cache
+def _nursery(framework: str, device: str) -> Nursery:
+    modules = [_WORKER, "pytest_benchmark.plugin", *_FRAMEWORK_MODULES[framework]]
+    return Nursery(modules, {"JAX_ENABLE_COMPILATION_CACHE": "false", **_BY_DEVICE[device]})
+
+
 class Worker:
     """A request that is not answered raises `Failure`."""
 
-    def __init__(self, device: str, limits: Limits) -> None:
+    def __init__(self, framework: str, device: str, limits: Limits) -> None:
         self._limits = limits
-        self._process = IsolatedProcess(_WORKER, _NO_CACHES | _BY_DEVICE[device], limits.max_memory)
-        self.alive = True
+        # Nothing that an earlier process compiled may shorten a first call.
+        no_cache = {"DIFFMPC_CACHE_DIR": "{scratch}/diffmpc"}
+        self._process = IsolatedProcess(
+            _nursery(framework, device), f"{_WORKER}:serve", no_cache, limits.max_memory
+        )
+
+    @property
+    def alive(self) -> bool:
+        return not self._process.closed
 
     def start(self, case: Case) -> None:
         solver = case.entry.name, case.adapter_files
@@ -51,14 +64,13 @@ class Worker:
         return reply
 
     def close(self) -> None:
-        self.alive = False
         self._process.close()
 
 
 @cache
 def why_no_gpu(framework: str) -> Failure | None:
     """Only a framework can tell, and the supervisor must not hold the GPU, so a worker asks."""
-    worker = Worker("gpu", Limits(timeout=_START_UP_S))
+    worker = Worker(framework, "gpu", Limits(timeout=_START_UP_S))
     try:
         return None if worker.ask("has_gpu", framework) else no_gpu(framework)
     except Failure as failure:

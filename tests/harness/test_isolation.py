@@ -1,5 +1,6 @@
 """Solvers and runs that end badly, with real processes and real signals."""
 
+import contextlib
 import signal
 import time
 from pathlib import Path
@@ -15,10 +16,10 @@ def wait_until(condition, seconds=120):
         time.sleep(0.05)
 
 
-def survivors():
-    """Of the hanging solver, its keeper and its daemon."""
+def survivors(pids=()):
+    """Of these, or else of the hanging solver, its keeper and its daemon."""
     found = []
-    for pid in map(int, Path("pids").read_text().split()):
+    for pid in pids or map(int, Path("pids").read_text().split()):
         try:
             found += [pid] * (psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
         except psutil.NoSuchProcess:
@@ -52,11 +53,12 @@ def test_after_each_signal_the_same_command_resumes(bench):
     for number, status in [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]:
         process = bench.start("right hangs")
         wait_until(Path("pids").exists)
+        family = [child.pid for child in psutil.Process(process.pid).children(recursive=True)]
         process.send_signal(number)
         output, _ = process.communicate(timeout=60)
         assert process.returncode == status
         assert "Traceback" not in output
-        wait_until(lambda: not survivors())
+        wait_until(lambda family=family: not survivors(family))
         assert {row.solver for row in bench.rows()} == {"right"}
         Path("pids").unlink()
     assert bench.builds() == ["right", "hangs", "hangs", "hangs"]
@@ -67,6 +69,19 @@ def test_after_each_signal_the_same_command_resumes(bench):
     assert bench.builds() == ["hangs"]
     assert [row.status for row in bench.rows()] == ["ok"] * 4
     assert not list(Path("out").glob(".*.partial"))
+
+
+def test_a_run_outlives_the_death_of_all_its_children(bench):
+    Path("hang").touch()
+    process = bench.start("hangs raises")
+    wait_until(Path("pids").exists)
+    for child in psutil.Process(process.pid).children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            child.kill()
+        wait_until(lambda child=child: not survivors([child.pid]))
+    process.communicate(timeout=120)
+    assert "SIGKILL" in bench.rows("hangs")[0].cause
+    assert "no licence" in bench.rows("raises")[0].cause
 
 
 def test_a_full_disk_loses_nothing(bench):

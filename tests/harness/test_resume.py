@@ -37,7 +37,9 @@ def test_force_and_changed_code_are_measured_again(bench):
 
     source = Path("fake_solvers.py")
     source.write_text(source.read_text().replace("SLOW_START_S, DEF", "_ = 1\nSLOW_START_S, DEF"))
-    assert bench.start("right").wait() == 0
+    process = bench.start("right")  # a new process, as digests are kept for a run
+    output, _ = process.communicate(timeout=240)
+    assert process.returncode == 0, output
     assert bench.builds() == ["right"]
     assert seeds(bench.rows()) == [0]  # the other seed's rows were of the old code
 

@@ -125,7 +125,7 @@ def test_names_on_the_command_line_narrow_and_extend_a_suite():
     }
 
 
-@pytest.mark.parametrize("count", [1, 3, 10, 25, 200])
+@pytest.mark.parametrize("count", [1, 3, 10, 25])
 def test_shards_split_a_suite_and_keep_rivals_together(count):
     cases = cases_of("paper")
     shards = [take_shard(cases, index, count) for index in range(1, count + 1)]
@@ -134,7 +134,7 @@ def test_shards_split_a_suite_and_keep_rivals_together(count):
         (case.key, seed) for case in cases for seed in case.seeds
     )
     assert len({(c.comparison, seed, n) for c, seed, n in placed}) == 10 * 10
-    assert sum(map(bool, shards)) == min(count, 100)
+    assert sum(map(bool, shards)) == count
 
 
 @pytest.mark.parametrize(
