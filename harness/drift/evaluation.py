@@ -21,6 +21,7 @@ from .policy import BASELINE, SHIPPED, load_policy, log_scales_of
 
 FORMAT, VERSION = "mpcbench-drift-evaluation", 1
 SUMMARY_FILE = "summary.json"
+PLOTTED_LAPS = 100
 
 
 def evaluate_drift(
@@ -94,15 +95,17 @@ def _try_policy(name: str, track: Track, log_scales: np.ndarray, roads: Road) ->
     """The trial on all roads but the last, and the outcome on that one."""
     console = Console(stderr=True)
     firsts = range(0, len(roads.start), GROUP)
-    outcomes, shown = [], None
+    outcomes, kept = [], []
     for first in with_progress(
         firsts, name, console=console, transient=True, disable=not console.is_terminal
     ):
         laps = drive_laps(track, log_scales, _rows(roads, first, first + GROUP))
         outcomes += outcomes_of(track, laps)
-        shown = shown or _rows(laps, 0, len(roads.start) - 1)
-    assert shown is not None
-    return Trial(outcomes[:-1], shown), outcomes[-1]
+        if first < PLOTTED_LAPS:
+            kept.append(laps)
+    *wet, dry = outcomes
+    shown = jax.tree.map(lambda *groups: np.concatenate(groups), *kept)
+    return Trial(wet, _rows(shown, 0, min(len(wet), PLOTTED_LAPS))), dry
 
 
 def _rows(arrays: Any, start: int, stop: int) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -25,6 +26,8 @@ from .simulator import STEP
 
 _GOOD, _BAD, _WATER, _ROAD = "#2b3a55", "#d1402a", "#4aa8f0", "#ececec"
 _SPIN_MARK: dict[str, Any] = {"marker": "X", "color": _BAD, "mec": "white", "ms": 9, "ls": ""}
+_PUDDLE: dict[str, Any] = {"color": _WATER, "alpha": 0.15}
+_TO_BLAME: dict[str, Any] = {"color": "#1560bd", "alpha": 0.5, "zorder": 1.5}
 _PANELS = {
     vehicle.SIDESLIP: "sideslip (rad)",
     vehicle.YAW_RATE: "yaw rate (rad/s)",
@@ -38,7 +41,7 @@ _PANELS = {
 
 
 class Trial(NamedTuple):
-    """One policy's outcome on every road, and its laps on the first few."""
+    """One policy's outcome on every road, and its laps on the first of them."""
 
     outcomes: list[str]
     laps: Drive
@@ -59,15 +62,17 @@ def plot_paths(track: Track, roads: Road, trials: Mapping[str, Trial], path: Pat
     panels = figure.subplots(1, len(trials), sharex=True, sharey=True)
     for axes, (name, trial) in zip(panels, trials.items(), strict=True):
         _fill_road(axes, track, 0.0, track.length, color=_ROAD)
+        lines = []
         for number, (outcome, rows) in enumerate(trial.shown()):
             start, length = roads.puddle_start[number], roads.puddle_length[number]
-            _fill_road(axes, track, start, length, color=_WATER, alpha=0.35)
-            places = track.position(rows[:, vehicle.DISTANCE], rows[:, vehicle.LATERAL_ERROR])
-            _draw_lap(axes, places[:, 0], places[:, 1], outcome)
+            _fill_road(axes, track, start, length, **(_PUDDLE if outcome == SUCCESS else _TO_BLAME))
+            lines.append(track.position(rows[:, vehicle.DISTANCE], rows[:, vehicle.LATERAL_ERROR]))
+        _draw_laps(axes, lines, trial.outcomes)
         axes.set(title=trial.title(name), xlabel="east (m)", aspect="equal")
     panels[0].set_ylabel("north (m)")
     road = Patch(color=_ROAD, label=f"within {MAX_LATERAL_ERROR:g} m of the path")
-    _add_legend(figure, road, Patch(color=_WATER, alpha=0.5, label="puddles, one for each lap"))
+    puddles = Patch(label="a lap's puddle", **_PUDDLE), Patch(label="a failure's", **_TO_BLAME)
+    _add_legend(figure, road, *puddles)
     _save(figure, path)
 
 
@@ -76,9 +81,10 @@ def plot_states(trials: Mapping[str, Trial], path: Path) -> None:
     figure.subplots_adjust(left=0.08, right=0.98, top=0.97, bottom=0.07, wspace=0.05, hspace=0.1)
     grid = figure.subplots(len(_PANELS), len(trials), sharex=True, sharey="row")
     for column, (name, trial) in zip(grid.T, trials.items(), strict=True):
-        for outcome, rows in trial.shown():
-            for axes, index in zip(column, _PANELS, strict=True):
-                _draw_lap(axes, STEP * np.arange(1, len(rows) + 1), rows[:, index], outcome)
+        laps = [(STEP * np.arange(1, len(rows) + 1), rows) for _, rows in trial.shown()]
+        for axes, index in zip(column, _PANELS, strict=True):
+            lines = [np.column_stack([times, rows[:, index]]) for times, rows in laps]
+            _draw_laps(axes, lines, trial.outcomes)
         column[0].set_title(trial.title(name))
         column[-1].set_xlabel("time (s)")
     for axes, label in zip(grid[:, 0], _PANELS.values(), strict=True):
@@ -122,13 +128,14 @@ def _fill_road(axes: Axes, track: Track, start: float, length: float, **style: A
     axes.fill(*np.concatenate([left, right[::-1]]).T, linewidth=0, **style)
 
 
-def _draw_lap(axes: Axes, x: np.ndarray, y: np.ndarray, outcome: str) -> None:
-    if outcome == SUCCESS:
-        axes.plot(x, y, color=_GOOD, linewidth=0.6, alpha=0.5)
-    else:
-        axes.plot(x, y, color=_BAD, linewidth=1.1, zorder=3)
-    if outcome == SPIN_OUT:
-        axes.plot(x[-1], y[-1], zorder=4, **_SPIN_MARK)
+def _draw_laps(axes: Axes, lines: list[np.ndarray], outcomes: list[str]) -> None:
+    laps = list(zip(lines, outcomes, strict=False))
+    good = [line for line, outcome in laps if outcome == SUCCESS]
+    bad = [line for line, outcome in laps if outcome != SUCCESS]
+    axes.add_collection(LineCollection(good, color=_GOOD, linewidth=0.5, alpha=0.35))
+    axes.add_collection(LineCollection(bad, color=_BAD, linewidth=0.9))
+    ends = np.reshape([line[-1] for line, outcome in laps if outcome == SPIN_OUT], (-1, 2))
+    axes.plot(*ends.T, zorder=4, **_SPIN_MARK)
 
 
 def _add_legend(figure: Figure, *more: Patch) -> None:
