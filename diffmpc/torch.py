@@ -274,7 +274,11 @@ def _checked_leaf(name: str, per_instance: bool, leaf: Any, x0: torch.Tensor) ->
         raise ValueError(f"{name} is on {leaf.device}, but x0 is on {x0.device}")
     if leaf.is_complex():
         raise TypeError(f"{name} must be real, not {leaf.dtype}")
-    return leaf.detach() if name.startswith("guess") else leaf
+    if name.startswith("guess"):
+        return leaf.detach()
+    if torch.autograd.forward_ad.unpack_dual(leaf).tangent is not None:
+        raise RuntimeError(f"MPCLayer has no forward mode, but {name} carries a tangent")
+    return leaf
 
 
 def _in_one_precision(leaves: list[Any]) -> list[torch.Tensor]:

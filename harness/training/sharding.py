@@ -35,6 +35,9 @@ def join_processes(coordinator: str, count: int, index: int) -> None:
     )
     if local:
         _exchange_on_loopback()
+    # A collective's first use waits only briefly for the others, and now they are in step.
+    sum_over_processes(np.zeros(1, np.float32))
+    split_sum(lambda shared, batch: batch.sum())((), np.zeros(jax.device_count(), np.float32))
 
 
 def _exchange_on_loopback() -> None:

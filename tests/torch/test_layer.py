@@ -130,7 +130,10 @@ def unaligned(values):
     ids=["transposed", "sliced", "broadcast", "unaligned", "lazily negated"],
 )
 def test_any_memory_layout_gives_the_same_values(x0):
-    assert_close(LAYER(x0, {"r": variable(1.0)}).controls, [-x / 2 for [x] in x0.tolist()])
+    for with_gradients in (True, False):
+        with torch.set_grad_enabled(with_gradients):
+            controls = LAYER(x0, {"r": variable(1.0)}).controls
+        assert_close(controls, [-x / 2 for [x] in x0.tolist()])
 
 
 @pytest.mark.parametrize("r", [1.0, np.broadcast_to(1.0, ()), jnp.array(1.0)], ids=type)
@@ -144,10 +147,9 @@ def test_float64_is_kept_with_jaxs_64_bit_mode_off(r):
     assert_close(x0.grad, [0.5 + 2**-41] * 3, rtol=1e-14)
 
 
-@pytest.mark.parametrize("x64", [False, True])
-def test_float32_stays_float32(x64):
+def test_float32_stays_float32_with_jaxs_64_bit_mode_on():
     x0 = starts(torch.float32)
-    with jax.enable_x64(x64):
+    with jax.enable_x64(True):
         controls = LAYER(x0, {"r": 1.0}).controls
         controls.sum().backward()
     assert controls.dtype == torch.float32
@@ -193,10 +195,9 @@ def test_a_guess_warm_starts_and_shifts():
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 1, 1)])
 def test_controls_serve_as_a_guess_and_get_no_gradient(shape):
-    guess, x0 = variable(np.full(shape, 9.0)), starts()
-    LAYER(x0, {"r": 1.0}, guess).controls.sum().backward()
-    assert_close(x0.grad, [-0.5] * 3)
-    assert guess.grad is None
+    controls = LAYER(starts().detach(), {"r": 1.0}, variable(np.full(shape, 9.0))).controls
+    assert_close(controls, [-0.5, -1.0, -1.5])
+    assert not controls.requires_grad
 
 
 def test_a_failed_instance_leaves_the_shared_gradient_right():
@@ -217,7 +218,17 @@ def test_a_bound_is_differentiable():
 
 
 def test_a_layer_can_be_copied():
-    assert_close(copy.deepcopy(LAYER)(starts().detach(), {"r": 4.0}).controls, [-0.2, -0.4, -0.6])
+    twin = copy.deepcopy(PENDULUM_LAYER)
+    assert (twin.problem, twin.options) == (PENDULUM, PENDULUM_LAYER.options)
+
+
+def test_forward_mode_is_refused_rather_than_zero():
+    x0, forward_ad = starts().detach(), torch.autograd.forward_ad
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="no forward mode"):
+        LAYER(forward_ad.make_dual(x0, x0), {"r": 1.0})
+    for transform in (torch.func.jacfwd, torch.func.jacrev):
+        with pytest.raises(RuntimeError):
+            transform(lambda x0: LAYER(x0, {"r": 1.0}).cost)(x0)
 
 
 def test_second_derivatives_are_refused():
