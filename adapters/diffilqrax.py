@@ -3,6 +3,7 @@
 from typing import Any
 
 from . import Adapter, Budget, Model, Package, Plan, Solver
+from ._jax_batching import CHOICES, batching
 
 
 def build(model: Model, budget: Budget) -> Solver:
@@ -10,7 +11,7 @@ def build(model: Model, budget: Budget) -> Solver:
     import jax.numpy as jnp
     from diffilqrax import diff_ilqr, diff_lqr, ilqr, typs
 
-    nx, one_step = model.state_dim, model.one_step_suffices
+    nx = model.state_dim
     system = typs.System(
         cost=lambda t, x, u, params: model.stage_cost(x, u, t, params),
         costf=model.terminal_cost,
@@ -20,7 +21,7 @@ def build(model: Model, budget: Budget) -> Solver:
     chosen = {
         "max_iter": budget.iterations,
         "kkt_tol": budget.tolerance,
-        "alpha_init": budget.options["alpha_init"],
+        "alpha_init": budget.options["alpha_init"],  # the first step tried is half of this
         "use_linesearch": budget.options["use_linesearch"],
     }
 
@@ -39,12 +40,15 @@ def build(model: Model, budget: Budget) -> Solver:
         plan = diff_ilqr.implicit_dilqr(system, problem, point)
         return Plan(plan[:, :nx], plan[:-1, nx:], converged, iterations)
 
-    if one_step:
-        settings = {"method": "dlqr", "max_iterations": 1, "warm_start": False}
-        return Solver(solve_linear, settings, shares_factorisation=not model.per_instance)
-    return Solver(
-        solve, {"method": "dilqr", **chosen}, one_at_a_time=budget.options["batching"] == "map"
-    )
+    how = batching(model, budget)
+    if model.one_step_suffices:
+        settings = {"method": "dlqr", "max_iterations": 1, "warm_start": False, "batching": how}
+        shared = not model.per_instance
+        return Solver(
+            solve_linear, settings, shares_factorisation=shared, one_at_a_time=how == "map"
+        )
+    settings = {"method": "dilqr", "batching": how, **chosen}
+    return Solver(solve, settings, shares_factorisation=False, one_at_a_time=how == "map")
 
 
 ADAPTER = Adapter(
@@ -55,5 +59,5 @@ ADAPTER = Adapter(
     supports=["nonlinear_dynamics", "nonquadratic_cost"],
     devices=["cpu", "gpu"],
     requires=[Package("diffilqrax", "run `mpcbench install diffilqrax`")],
-    options={"alpha_init": 2.0, "use_linesearch": True, "batching": "vmap"},
+    options={"alpha_init": 2.0, "use_linesearch": True, "batching": CHOICES},
 )

@@ -9,7 +9,7 @@ from ._model import FEATURES
 from ._prepared import require_gpu
 
 PAPER_STEP_SIZES = (1.0, 0.7, 0.3, 0.1, 0.01)
-# The paper stops PCG at a squared residual of 1e-12; ours is a relative norm.
+# The paper's figure. It bounds an absolute squared residual there, and a relative norm here.
 PAPER_PCG_TOLERANCE = 1e-12
 
 

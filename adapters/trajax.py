@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from . import Adapter, Budget, Model, Package, Plan, Solver
+from ._jax_batching import CHOICES, batching
 
 TRAJAX = Package(
     "trajax",
@@ -50,10 +51,9 @@ def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
     import jax.numpy as jnp
     from trajax import optimizers
 
-    one_step, horizon = model.one_step_suffices, model.horizon
+    one_step, horizon, how = model.one_step_suffices, model.horizon, batching(model, budget)
     chosen = {
-        "vjp_method": budget.options["vjp_method"] or vjp_method,
-        "obj_step_threshold": budget.options["obj_step_threshold"],
+        "vjp_method": vjp_method,
         "maxiter": 1 if one_step else budget.iterations,
         # Any positive threshold can skip the only iteration.
         "grad_norm_threshold": 0.0 if one_step else budget.tolerance,
@@ -82,8 +82,9 @@ def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
 
     return Solver(
         solve,
-        {**chosen, "warm_start": budget.options["warm_start"] and not one_step},
-        one_at_a_time=budget.options["batching"] == "map",
+        {**chosen, "batching": how, "warm_start": budget.options["warm_start"] and not one_step},
+        shares_factorisation=False,
+        one_at_a_time=how == "map",
         tracing=partial(removed_jax_names, optimizers),
     )
 
@@ -96,13 +97,7 @@ EXACT = Adapter(
     supports=("nonlinear_dynamics", "nonquadratic_cost"),
     devices=("cpu", "gpu"),
     requires=[TRAJAX],
-    options={
-        "make_psd": False,
-        "batching": "vmap",
-        "alpha_min": 5e-5,
-        "obj_step_threshold": 0.0,
-        "vjp_method": "",
-    },
+    options={"batching": CHOICES, "alpha_min": 5e-5, "make_psd": False},
 )
 DEFAULT_BACKWARD = replace(
     EXACT,

@@ -6,14 +6,12 @@ import jax
 import numpy as np
 import pytest
 
-from mpcbench.adapters import CannotRun, Settings, get_adapter, prepare
+from mpcbench.adapters import CannotRun, Settings, get_adapter, list_adapters, prepare
 from mpcbench.harness.judging.conformance import KIT
 from mpcbench.problems import Instance, ProblemSpec, array_namespace, get_problem
 from mpcbench.problems.references import Mistakes, Reference
 
 KIT = {spec.name.removeprefix("kit-"): spec for spec in KIT}
-OURS = ["diffmpc", "diffmpc-pcg", "diffmpc-paper", "diffmpc-torch"]
-RIVALS = ["trajax", "trajax-tvlqr", "theseus", "mpc.pytorch", "cvxpylayers", "diffilqrax"]
 
 
 def prepared(name, spec, settings=None):
@@ -33,7 +31,7 @@ def assert_agrees(solver, mistakes=None, tolerance=1e-6):
         assert np.linalg.norm(gradient[name] - expected) <= tolerance * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("name", OURS + RIVALS)
+@pytest.mark.parametrize("name", list_adapters())
 def test_p_with_r_4(name):
     plans = prepared(name, KIT["scalar"]).plans()
     u, (x0, x1) = plans.controls.item(), plans.states.ravel()
