@@ -1,4 +1,4 @@
-"""Unconstrained linear-quadratic problems: one factorisation, one step, and refinement if needed."""
+"""Unconstrained linear-quadratic problems: one factorisation, one step, and any refinement."""
 
 import jax
 import jax.numpy as jnp
@@ -6,21 +6,34 @@ from jax import Array
 
 from . import _newton
 from ._context import Context
+from ._dense import diagonal
 from ._kkt import Evaluation, evaluate
 from ._lq import Hints
+from ._model import NodeModel
 from ._outcome import Outcome, conclude
 from ._solution import Status
 from ._trajectory import Vector, add_scaled
 
 
+@jax.jit
 def constant_system(context: Context) -> _newton.System:
     """The factorised KKT matrix. It reads no point, so a batch with equal matrices shares it."""
     origin = context.model.origin()
-    curvatures = evaluate(context, origin).curvatures
-    blocks = _newton.linearise(context, origin, 0.0, origin.duals, jnp.max(curvatures))
+    blocks = _newton.linearise(
+        context, origin, 0.0, origin.duals, jnp.ones((), context.model.dtype)
+    )
+
+    # Taken from the matrices alone, since the gradients may differ between instances.
+    def diagonals(functions: NodeModel, t: Array, hessian: Array) -> tuple[object, ...]:
+        padding = (0, context.model.state_dim + context.model.control_dim - len(hessian))
+        return (), jnp.pad(jnp.abs(diagonal(hessian)), padding), ()
+
+    curvatures = context.reduce_nodes(diagonals, blocks.part("hessian"))[1]
+    curvatures = jnp.where(jnp.max(curvatures) > 0, curvatures, 1)
     return _newton.factorise_unshifted(context, blocks, curvatures)
 
 
+@jax.jit
 def optimise(context: Context, guess: Vector | None, system: _newton.System | None) -> Outcome:
     kkt_matrix = constant_system(context) if system is None else system
     # A direct solver gains nothing from a guess, and the origin's gradients are often shared.
@@ -41,11 +54,18 @@ def optimise(context: Context, guess: Vector | None, system: _newton.System | No
         return conclude(context, point, evaluation, status, *counts), evaluation
 
     start = guess if warm and guess is not None else context.model.origin()
-    point, convex, iterations = step_from(start, evaluate(context, start), warm)
-    evaluation = evaluate(context, point)
-    outcome = conclude(context, point, evaluation, _unless_convex(convex), 1, iterations)
-    if context.options.max_iterations == 1:
-        return outcome
+    evaluation = evaluate(context, start)
+    if context.backend.pcg:
+        # The loop takes the first step too, so that PCG is traced and compiled once.
+        status, none = jnp.int32(Status.MAX_ITERATIONS.value), jnp.int32(0)
+        unknown = jnp.full_like(evaluation.residual, jnp.inf)
+        outcome = Outcome(start, evaluation.cost, status, none, none, unknown)
+    else:
+        point, convex, iterations = step_from(start, evaluation, warm=False)
+        evaluation = evaluate(context, point)
+        outcome = conclude(context, point, evaluation, _unless_convex(convex), 1, iterations)
+        if context.options.max_iterations == 1:
+            return outcome
     return jax.lax.while_loop(
         lambda carry: carry[0].unfinished(context), refine, (outcome, evaluation)
     )[0]

@@ -63,7 +63,8 @@ def _off_diagonal(backend: Backend, schur: Schur, rows: Array) -> Array:
     def product(band: Array, before: Array, after: Array) -> Array:
         return band @ jnp.concatenate([before, after])
 
-    return backend.map(product, schur.bands, _previous(rows), _following(rows))
+    padded = jnp.pad(rows, ((1, 1), (0, 0)))
+    return backend.map(product, schur.bands, padded[:-2], padded[2:])
 
 
 class _State(NamedTuple):

@@ -5,7 +5,7 @@
 // The M x N tile at (top, left) of a b, summed in registers.
 template <int M, int N, class V, class A, class B>
 INLINE void product_tile(V* out, i64 top, i64 left, i64 columns, i64 depth, Strided<A> a, Strided<B> b) {
-#define EACH_ENTRY UNROLL for (int i = 0; i < M; ++i) UNROLL for (int j = 0; j < N; ++j)
+#define EACH_ENTRY UNROLL for (i64 i = 0; i < M; ++i) UNROLL for (i64 j = 0; j < N; ++j)
   const A* from_a = a.data + top * a.row;
   const B* from_b = b.data + left * b.column;
   V sum[M][N];

@@ -8,7 +8,7 @@
 // An operand whose element (i, j) is at data[i * Row + j * Column].
 template <int Row, int Column, class T>
 struct Matrix {
-  static constexpr int row = Row, column = Column;
+  static constexpr i64 row = Row, column = Column;
   T* data;
 };
 template <int Row, int Column = 1, class T>
@@ -17,32 +17,27 @@ INLINE Matrix<Row, Column, T> matrix(T* data) { return {data}; }
 
 // The M x N tile at (top, left) of out = start + a b, summed in registers.
 template <int M, int N, int K, bool Diagonal, class Out, class Start, class A, class B>
-INLINE void tile(int top, int left, Out out, Start start, A a, B b) {
+INLINE void tile(i64 top, i64 left, Out out, Start start, A a, B b) {
   using V = decltype(+*out.data);
+  out.data = &AT(out, top, left), start.data = &AT(start, top, left);
+  a.data = &AT(a, top, 0), b.data = &AT(b, 0, left);
   if constexpr (is_real<V> && N == 4) {
     // A single instance leaves the lanes free to hold a row of the tile.
     using Row = typename VectorOf<V, N>::type;
-    Row sum[M], row;
-    UNROLL for (int i = 0; i < M; ++i) {
-      if constexpr (Start::column) __builtin_memcpy(&row, &AT(start, top + i, left), sizeof row);
-      else row = Row{};
-      sum[i] = row;
-    }
-    for (int k = 0; k < K; ++k) {
-      __builtin_memcpy(&row, &AT(b, k, left), sizeof row);
-      UNROLL for (int i = 0; i < M; ++i) sum[i] += AT(a, top + i, k) * row;
-    }
-    UNROLL for (int i = 0; i < M; ++i) {
-      row = sum[i];
-      __builtin_memcpy(&AT(out, top + i, left), &row, sizeof row);
-    }
+    typedef Row __attribute__((aligned(sizeof(V)))) Stored;
+    Row sum[M];
+    UNROLL for (i64 i = 0; i < M; ++i) sum[i] = Start::column ? *(Stored*)&AT(start, i, 0) : Row{};
+    for (i64 k = 0; k < K; ++k, a.data += a.column, b.data += b.row)
+      UNROLL for (i64 i = 0; i < M; ++i) sum[i] += AT(a, i, 0) * *(Stored*)b.data;
+    UNROLL for (i64 i = 0; i < M; ++i) *(Stored*)&AT(out, i, 0) = sum[i];
   } else if constexpr (M > 0 && N > 0) {
 #define EACH_ENTRY \
-  UNROLL for (int i = 0; i < M; ++i) UNROLL for (int j = 0; j < N; ++j) if (!Diagonal || j >= i)
+  UNROLL for (i64 i = 0; i < M; ++i) UNROLL for (i64 j = 0; j < N; ++j) if (!Diagonal || j >= i)
     V sum[M][N];
-    EACH_ENTRY sum[i][j] = splat<V>(AT(start, top + i, left + j));
-    for (int k = 0; k < K; ++k) EACH_ENTRY sum[i][j] += AT(a, top + i, k) * AT(b, k, left + j);
-    EACH_ENTRY AT(out, top + i, left + j) = sum[i][j];
+    EACH_ENTRY sum[i][j] = splat<V>(AT(start, i, j));
+    for (i64 k = 0; k < K; ++k, a.data += a.column, b.data += b.row)
+      EACH_ENTRY sum[i][j] += AT(a, i, 0) * AT(b, 0, j);
+    EACH_ENTRY AT(out, i, j) = sum[i][j];
 #undef EACH_ENTRY
   }
 }
@@ -51,15 +46,15 @@ INLINE void tile(int top, int left, Out out, Start start, A a, B b) {
 template <int M, int N, int K, bool Upper = false, class... Operands>
 INLINE void product(Operands... operands) {
   constexpr int height = N == 1 ? 12 : 4, rows = M - M % height, columns = N - N % 4;
-  for (int top = 0; top < rows; top += height) {
+  for (i64 top = 0; top < rows; top += height) {
     if constexpr (Upper) tile<height, height, K, true>(top, top, operands...);
     if constexpr (columns > (Upper ? 4 : 0))
-      for (int left = Upper ? top + 4 : 0; left < columns; left += 4)
+      for (i64 left = Upper ? top + 4 : 0; left < columns; left += 4)
         tile<height, 4, K, false>(top, left, operands...);
     tile<height, N % 4, K, false>(top, columns, operands...);
   }
   if constexpr (!Upper && rows < M && columns > 0)
-    for (int left = 0; left < columns; left += 4)
+    for (i64 left = 0; left < columns; left += 4)
       tile<M % height, 4, K, false>(rows, left, operands...);
   tile<M % height, N % 4, K, Upper>(rows, columns, operands...);
 }
@@ -85,50 +80,50 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
   auto positive = zero == zero;
 
   V* next = P + horizon * NX * NX;
-  for (int i = 0; i < NX; ++i) {
-    for (int j = i; j < NX; ++j) next[i * NX + j] = next[j * NX + i] = splat<V>(terminal[i * NX + j]);
+  for (i64 i = 0; i < NX; ++i) {
+    for (i64 j = i; j < NX; ++j) next[i * NX + j] = next[j * NX + i] = splat<V>(terminal[i * NX + j]);
     next[i * NX + i] += shift;
   }
   for (i64 t = horizon - 1; t >= 0; --t, next -= NX * NX) {
     V *const now = next - NX * NX, *const gain = K + t * NU * NX, *const inverse = Rinv + t * NU * NU;
     product<NX, N, NX>(matrix<N>(PJ), nothing, matrix<NX>(next), matrix<N>(jacobians[t]));
     product<N, N, NX, true>(matrix<N>(Q), matrix<N>(hessians[t]), matrix<1, N>(jacobians[t]), matrix<N>(PJ));
-    for (int i = 0; i < N; ++i) Q[i * N + i] += shift;
+    for (i64 i = 0; i < N; ++i) Q[i * N + i] += shift;
 
     // Q_uu = L D L' without pivoting. L goes below the diagonal of R, and 1 / D on it.
     V* const R = Q + NX * N + NX;
-    for (int k = 0; k < NU; ++k) {
+    for (i64 k = 0; k < NU; ++k) {
       positive = positive & (R[k * N + k] > zero);
       const V reciprocal = R[k * N + k] = 1 / R[k * N + k];
-      for (int i = k + 1; i < NU; ++i) {
+      for (i64 i = k + 1; i < NU; ++i) {
         const V ratio = R[i * N + k] = R[k * N + i] * reciprocal;
-        for (int j = i; j < NU; ++j) R[i * N + j] -= ratio * R[k * N + j];
+        for (i64 j = i; j < NU; ++j) R[i * N + j] -= ratio * R[k * N + j];
       }
     }
 
     // With Y = L^-1 Q_ux, P = Q_xx - Y' D^-1 Y and K = -L'^-1 D^-1 Y.
-    for (int i = 0; i < NU; ++i) {
+    for (i64 i = 0; i < NU; ++i) {
       V y[NX];
-      UNROLL for (int j = 0; j < NX; ++j) y[j] = Q[j * N + NX + i];
-      for (int k = 0; k < i; ++k) UNROLL for (int j = 0; j < NX; ++j) y[j] -= R[i * N + k] * Y[k * NX + j];
+      UNROLL for (i64 j = 0; j < NX; ++j) y[j] = Q[j * N + NX + i];
+      for (i64 k = 0; k < i; ++k) UNROLL for (i64 j = 0; j < NX; ++j) y[j] -= R[i * N + k] * Y[k * NX + j];
       const V scale = -R[i * N + i];
-      UNROLL for (int j = 0; j < NX; ++j) Y[i * NX + j] = y[j], gain[i * NX + j] = scale * y[j];
+      UNROLL for (i64 j = 0; j < NX; ++j) Y[i * NX + j] = y[j], gain[i * NX + j] = scale * y[j];
     }
     product<NX, NX, NU, NX != 1>(matrix<NX>(now), matrix<N>(Q), matrix<1, NX>(Y), matrix<NX>(gain));
-    for (int i = 1; i < NX; ++i)
-      for (int j = 0; j < i; ++j) now[i * NX + j] = now[j * NX + i];
-    for (int i = NU - 2; i >= 0; --i) {
+    for (i64 i = 1; i < NX; ++i)
+      for (i64 j = 0; j < i; ++j) now[i * NX + j] = now[j * NX + i];
+    for (i64 i = NU - 2; i >= 0; --i) {
       V row[NX];
-      UNROLL for (int j = 0; j < NX; ++j) row[j] = gain[i * NX + j];
-      for (int k = i + 1; k < NU; ++k) UNROLL for (int j = 0; j < NX; ++j) row[j] -= R[k * N + i] * gain[k * NX + j];
-      UNROLL for (int j = 0; j < NX; ++j) gain[i * NX + j] = row[j];
+      UNROLL for (i64 j = 0; j < NX; ++j) row[j] = gain[i * NX + j];
+      for (i64 k = i + 1; k < NU; ++k) UNROLL for (i64 j = 0; j < NX; ++j) row[j] -= R[k * N + i] * gain[k * NX + j];
+      UNROLL for (i64 j = 0; j < NX; ++j) gain[i * NX + j] = row[j];
     }
 
     // L' Rinv = D^-1 L^-1 is lower triangular, which gives Rinv from its last row upwards.
-    for (int i = NU - 1; i >= 0; --i)
-      for (int j = NU - 1; j >= i; --j) {
+    for (i64 i = NU - 1; i >= 0; --i)
+      for (i64 j = NU - 1; j >= i; --j) {
         V entry = i == j ? R[i * N + i] : zero;
-        for (int k = i + 1; k < NU; ++k) entry -= R[k * N + i] * inverse[k * NU + j];
+        for (i64 k = i + 1; k < NU; ++k) entry -= R[k * N + i] * inverse[k * NU + j];
         inverse[i * NU + j] = inverse[j * NU + i] = entry;
       }
   }
@@ -157,17 +152,17 @@ INLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K,
   const V zero{};
 
   // Backwards, lam holds the cost-to-go gradients p, and du the feedforward terms k.
-  for (int i = 0; i < NX; ++i) lam[horizon * NX + i] = splat<V>(terminal[i]);
+  for (i64 i = 0; i < NX; ++i) lam[horizon * NX + i] = splat<V>(terminal[i]);
   for (i64 t = horizon - 1; t >= 0; --t) {
     V v[NX], q[N], descent[NU];
     apply<NX, NX>(v, lam + (t + 1) * NX, matrix<1, NX>(P[t + 1]), defects[t]);
     apply<N, NX>(q, gradients[t], matrix<1, N>(jacobians[t]), v);
     apply<NX, NU>(lam + t * NX, q, matrix<1, NX>(K[t]), q + NX);
-    UNROLL for (int i = 0; i < NU; ++i) descent[i] = -q[NX + i];
+    UNROLL for (i64 i = 0; i < NU; ++i) descent[i] = -q[NX + i];
     product<NU, 1, NU>(matrix<1>(du + t * NU), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]), matrix<1>(descent));
   }
 
-  for (int i = 0; i < NX; ++i) dx[i] = splat<V>(initial[i]);
+  for (i64 i = 0; i < NX; ++i) dx[i] = splat<V>(initial[i]);
   for (i64 t = 0;; ++t) {
     V *const x = dx + t * NX, *const u = du + t * NU;
     if constexpr (Multipliers) apply<NX, NX>(lam + t * NX, lam + t * NX, matrix<1, NX>(P[t]), x);

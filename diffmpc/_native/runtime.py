@@ -40,7 +40,9 @@ class Program:
 def _load_handler() -> ctypes.CDLL | None:
     try:
         source = (toolchain.SOURCES / "runtime.cc").read_text()
-        library = toolchain.load(source, [f"-I{jax.ffi.include_dir()}"], jaxlib.__version__)
+        library = toolchain.load(
+            source, [f"-I{jax.ffi.include_dir()}"], depends_on=jaxlib.__version__
+        )
     except toolchain.BuildError as error:
         warnings.warn(
             f"diffmpc is using its slower pure-JAX path on the CPU ({error}). Install a C++17 "
@@ -90,15 +92,16 @@ def _link_options(source: str) -> list[str]:
     return ["-nodefaultlibs", "-lm", *([f"-l:{_VECTOR_MATH}"] if "_ZGV" in source else [])]
 
 
-def _build(source: str) -> ctypes.CDLL:
+def _build(source: str, quick: bool = False) -> ctypes.CDLL:
     if source not in _libraries:
-        _libraries[source] = toolchain.load(source, _link_options(source))
+        _libraries[source] = toolchain.load(source, _link_options(source), quick=quick)
     return _libraries[source]
 
 
 def _register(key: int, program: Program) -> None:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        library, *kernels = pool.map(_build, (program.source, *program.kernels))
+        pending = pool.submit(_build, program.source, quick=True)
+        kernels, library = list(pool.map(_build, program.kernels)), pending.result()
     for number, kernel in enumerate(kernels):
         pointer = ctypes.c_void_p.in_dll(library, f"kernel{number}")
         pointer.value = ctypes.cast(kernel.kernel, ctypes.c_void_p).value

@@ -17,11 +17,9 @@ from pathlib import Path
 
 SOURCES = Path(__file__).parent
 
-# Generated code arrives optimised, so -O2 would mostly add compile time. There is no
-# -ffast-math, because NaN and infinity carry meaning.
-FLAGS = (
+# There is no -ffast-math, because NaN and infinity carry meaning.
+_FLAGS = (
     "-std=c++17",
-    "-O1",
     "-fPIC",
     "-fwrapv",
     "-ffp-contract=fast",
@@ -30,7 +28,18 @@ FLAGS = (
     "-fno-exceptions",
     "-w",
 )
-_GCC_FLAGS = ("-fexpensive-optimizations", "-fipa-ra")  # the first one turns on fused multiply-add
+# Generated code arrives simplified, so these passes of GCC would only add compile time.
+_IDLE_PASSES = (
+    *("tree-ccp", "tree-bit-ccp", "tree-fre", "tree-pta", "tree-copy-prop", "tree-dominator-opts"),
+    *("dse", "tree-dse", "tree-sra", "tree-slsr", "tree-reassoc", "tree-sink", "tree-loop-im"),
+    *("tree-loop-ivcanon", "tree-scev-cprop"),
+)
+_GCC_QUICK_FLAGS = (
+    "-fexpensive-optimizations",  # turns on fused multiply-add
+    "-fipa-ra",
+    "-fira-region=one",
+    *(f"-fno-{name}" for name in _IDLE_PASSES),
+)
 
 
 class BuildError(RuntimeError):
@@ -47,11 +56,6 @@ def _run(command: Sequence[str]) -> str:
     return done.stdout
 
 
-def compiler() -> tuple[str, ...]:
-    """The compiler with its flags."""
-    return _describe(os.environ.get("CXX", "").strip() or "c++")[0]
-
-
 @functools.cache
 def _describe(setting: str) -> tuple[tuple[str, ...], str]:
     """The command, and a text that changes with the compiler and the processor."""
@@ -62,8 +66,7 @@ def _describe(setting: str) -> tuple[tuple[str, ...], str]:
     native = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
     # The predefined macros name the compiler's version and every instruction set that it will use.
     macros = _run([*program, native, "-dM", "-E", "-x", "c++", os.devnull])
-    extra = () if "__clang__" in macros else _GCC_FLAGS
-    return (*program, native, *FLAGS, *extra), "\n".join(sorted(macros.splitlines()))
+    return (*program, native, *_FLAGS), "\n".join(sorted(macros.splitlines()))
 
 
 @functools.cache
@@ -99,13 +102,13 @@ def _intact(library: Path) -> bool:
         return False
 
 
-def _compile(source: str, options: Sequence[str], library: Path) -> ctypes.CDLL:
+def _compile(
+    source: str, command: Sequence[str], options: Sequence[str], library: Path
+) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(dir=library.parent, prefix="building-") as folder:
         code, built = Path(folder, "program.cc"), Path(folder, library.name)
         code.write_text(source)
-        _run(
-            [*compiler(), "-pipe", "-shared", f"-I{SOURCES}", str(code), "-o", str(built), *options]
-        )
+        _run([*command, "-pipe", "-shared", f"-I{SOURCES}", str(code), "-o", str(built), *options])
         loaded = ctypes.CDLL(str(built))
         built.with_suffix(".sum").write_bytes(hashlib.sha256(built.read_bytes()).digest())
         # Renaming is atomic, so another process sees a whole file or none.
@@ -114,16 +117,28 @@ def _compile(source: str, options: Sequence[str], library: Path) -> ctypes.CDLL:
         return loaded
 
 
-def load(source: str, options: Sequence[str] = (), depends_on: str = "") -> ctypes.CDLL:
-    """Loads the library built from `source`, compiling it unless the cache has it."""
+def load(
+    source: str, options: Sequence[str] = (), *, quick: bool = False, depends_on: str = ""
+) -> ctypes.CDLL:
+    """Loads the library built from `source`, compiling it unless the cache has it.
+
+    `quick` optimises lightly. The library is built again whenever `depends_on` changes.
+    """
     command, identity = _describe(os.environ.get("CXX", "").strip() or "c++")
+    command += ("-O1",) if quick else ("-O2", "-fno-tree-vectorize")
+    if quick and "__clang__" not in identity:
+        command += _GCC_QUICK_FLAGS
     headers = [path.read_text() for path in sorted(SOURCES.glob("*.h"))]
     key = "\0".join([source, *headers, *command, *options, identity, depends_on])
     name = hashlib.sha256(key.encode()).hexdigest()[:32] + ".so"
     library = cache_folder() / name
     with contextlib.suppress(OSError):
-        return ctypes.CDLL(str(library)) if _intact(library) else _compile(source, options, library)
+        return (
+            ctypes.CDLL(str(library))
+            if _intact(library)
+            else _compile(source, command, options, library)
+        )
     try:  # The cache may be full, or on a file system that forbids running code.
-        return _compile(source, options, _private_folder() / name)
+        return _compile(source, command, options, _private_folder() / name)
     except OSError as error:
         raise BuildError(f"cannot store or load the compiled library: {error}") from error

@@ -15,13 +15,13 @@ INLINE V zip(V a, V b) {
 
 template <class V>
 INLINE void transpose(V (&rows)[LANES]) {
-  UNROLL for (int round = 0; round < __builtin_ctz(LANES); ++round) {
+  UNROLL for (i64 round = 0; round < __builtin_ctz(LANES); ++round) {
     V next[LANES];
-    UNROLL for (int i = 0; i < LANES / 2; ++i) {
+    UNROLL for (i64 i = 0; i < LANES / 2; ++i) {
       next[2 * i] = zip<0>(rows[i], rows[i + LANES / 2]);
       next[2 * i + 1] = zip<1>(rows[i], rows[i + LANES / 2]);
     }
-    UNROLL for (int i = 0; i < LANES; ++i) rows[i] = next[i];
+    UNROLL for (i64 i = 0; i < LANES; ++i) rows[i] = next[i];
   }
 }
 
@@ -29,22 +29,22 @@ INLINE void transpose(V (&rows)[LANES]) {
 template <bool Boolean, class V, class T>
 INLINE void pack(const Group& group, V* to, const T* from, i64 size, i64 count) {
   const T* source[LANES];
-  for (int lane = 0; lane < LANES; ++lane) source[lane] = from + group.instance(lane) * size;
+  for (i64 lane = 0; lane < LANES; ++lane) source[lane] = from + group.instance(lane) * size;
   i64 i = 0;
   if constexpr (is_real<T>) {
     for (; i + LANES <= count; i += LANES) {
       V rows[LANES];
-      UNROLL for (int lane = 0; lane < LANES; ++lane) {
+      UNROLL for (i64 lane = 0; lane < LANES; ++lane) {
         V row;
         __builtin_memcpy(&row, source[lane] + i, sizeof(V));
         rows[lane] = row;
       }
       transpose(rows);
-      UNROLL for (int j = 0; j < LANES; ++j) to[i + j] = rows[j];
+      UNROLL for (i64 j = 0; j < LANES; ++j) to[i + j] = rows[j];
     }
   }
   for (; i < count; ++i)
-    for (int lane = 0; lane < LANES; ++lane)
+    for (i64 lane = 0; lane < LANES; ++lane)
       to[i][lane] = Boolean ? -(source[lane][i] != 0) : source[lane][i];
 }
 
@@ -54,23 +54,23 @@ INLINE void unpack(const Group& group, T* to, const V* from, i64 size) {
   const i64 count = group.count;
   to += group.first * size;
   if constexpr (same<T, V>) {
-    for (int lane = 0; lane < count; ++lane)
+    for (i64 lane = 0; lane < count; ++lane)
       __builtin_memcpy(to + lane * size, from, size * sizeof(T));
   } else {
     i64 i = 0;
     if constexpr (is_real<T>) {
       for (; i + LANES <= size; i += LANES) {
         V rows[LANES];
-        UNROLL for (int j = 0; j < LANES; ++j) rows[j] = from[i + j];
+        UNROLL for (i64 j = 0; j < LANES; ++j) rows[j] = from[i + j];
         transpose(rows);
-        UNROLL for (int lane = 0; lane < LANES; ++lane) {
+        UNROLL for (i64 lane = 0; lane < LANES; ++lane) {
           const V row = rows[lane];
           if (lane < count) __builtin_memcpy(to + lane * size + i, &row, sizeof(V));
         }
       }
     }
     for (; i < size; ++i)
-      for (int lane = 0; lane < count; ++lane)
+      for (i64 lane = 0; lane < count; ++lane)
         to[lane * size + i] = Boolean ? from[i][lane] != 0 : from[i][lane];
   }
 }

@@ -20,7 +20,12 @@ def rollout(x0, xs, reverse=False):
     def step(carry, x):
         state, other, peak = carry
         new = jnp.sin(state) + x
-        return (new, state + other, jnp.maximum(peak, abs(new).max())), (new, x0, new[:0], new[0] > 0)
+        return (new, state + other, jnp.maximum(peak, abs(new).max())), (
+            new,
+            x0,
+            new[:0],
+            new[0] > 0,
+        )
 
     return lax.scan(step, (x0, x0, 0.0), xs, reverse=reverse)
 
@@ -29,9 +34,26 @@ def trajectories(x0, xs, shared):
     _, (ys, *_) = forward = rollout(x0, xs)
     states, times = jnp.concatenate([x0[None], ys]), jnp.arange(len(xs))
     return {
-        "scans": [forward, rollout(x0, shared, True), rollout(shared[0], shared), rollout(x0, xs[:0])],
-        "slices": [states[1:] - states[:-1], states[0], states[-1], ys[:, 1:], ys[::-1], jnp.flip(ys)],
-        "shapes": [ys[:, None], ys.reshape(-1, 3, 1), jnp.split(ys, [1], 1), jnp.split(states, [1])],
+        "scans": [
+            forward,
+            rollout(x0, shared, True),
+            rollout(shared[0], shared),
+            rollout(x0, xs[:0]),
+        ],
+        "slices": [
+            states[1:] - states[:-1],
+            states[0],
+            states[-1],
+            ys[:, 1:],
+            ys[::-1],
+            jnp.flip(ys),
+        ],
+        "shapes": [
+            ys[:, None],
+            ys.reshape(-1, 3, 1),
+            jnp.split(ys, [1], 1),
+            jnp.split(states, [1]),
+        ],
         "joined": [jnp.hstack([ys, shared, ys[:, :0]]), jnp.stack([ys, xs], 1), jnp.pad(ys, 1)],
         "spread": [jnp.zeros_like(ys), ys * x0, times[:, None] * ys, jnp.where(x0[0] > 0, ys, 1.0)],
         "reduced": [ys.sum(), ys.sum(0), ys.max(1), abs(states).max(), jnp.isfinite(ys).all()],
@@ -55,13 +77,17 @@ def iterations(x0, xs, shared):
     branches = [lambda: (xs, 1.0), lambda: (shared, x0[0]), lambda: (xs * shared, xs.sum())]
     return {
         "per lane": lax.while_loop(unfinished, shrink, (0, xs, shared, 0.0)),
-        "uniform": lax.while_loop(lambda s: s[0] < 40, lambda s: (s[0] * 2, s[1] + s[0]), (abs(shared).sum(), xs)),
+        "uniform": lax.while_loop(
+            lambda s: s[0] < 40, lambda s: (s[0] * 2, s[1] + s[0]), (abs(shared).sum(), xs)
+        ),
         "switch": lax.switch((2 * x0[2]).astype(int) + 1, branches),
         "uniform switch": lax.switch((shared[0, 0] > 0).astype(int), branches),
         "shared branches": lax.cond(x0[0] > 0, lambda: shared, lambda: 2 * shared),
         "long carry": lax.scan(lambda ys, s: (rollout(x0, ys * s)[1][0], ys.sum()), xs, x0),
         "in a stage": lax.map(lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x), xs),
-        "gradient": jax.grad(lambda xs: lax.map(lambda t: xs[t + 1] @ x0, jnp.arange(len(xs))).sum())(xs),
+        "gradient": jax.grad(
+            lambda xs: lax.map(lambda t: xs[t + 1] @ x0, jnp.arange(len(xs))).sum()
+        )(xs),
     }
 
 
@@ -89,6 +115,8 @@ def test_work_common_to_all_instances_runs_once():
         common, own = lax.map(lambda pair: (jnp.tanh(pair[0]), pair[1] * x0), (shared, xs))
         return common * own
 
-    prologue, group = program(function, 16, HORIZON).source.split("void prologue")[1].split("void group")
+    prologue, group = (
+        program(function, 16, HORIZON).source.split("void prologue")[1].split("void group")
+    )
     assert "tanh" in prologue
     assert "tanh" not in group

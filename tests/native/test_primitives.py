@@ -46,7 +46,16 @@ def test_integers_and_booleans(agrees):
             **{name: getattr(lax, name)(a, b) for name in BINARY},
             "unary": [abs(a), -a, jnp.sign(a), ~a, a**2, a.astype("i8"), a.astype(float)],
             "bits": [a & b, a | b, a ^ b, lax.shift_right_logical(a, np.int32(3)), a // 3, a % 3],
-            "logic": [p & q, p | flag, p ^ q, ~p, p == q, p < q, jnp.maximum(p, q), p & (shared > 0)],
+            "logic": [
+                p & q,
+                p | flag,
+                p ^ q,
+                ~p,
+                p == q,
+                p < q,
+                jnp.maximum(p, q),
+                p & (shared > 0),
+            ],
             "select": [lax.select_n(abs(b) % 3, a, b, shared), jnp.where(shared > 0, p, flag)],
             "shared": [shared > 0, ~(shared > 0), shared + 1, flag.astype(float)],
         }
@@ -64,13 +73,26 @@ def test_array_operations(agrees):
             "join": [jnp.concatenate([m, w], 1), jnp.stack([m, w], 1), jnp.tile(x, (2, 2))],
             "split": [jnp.split(m, [1], 1), jnp.unstack(m, axis=1), jnp.unstack(x), x[:0]],
             "pad": [lax.pad(m, x[0], [(1, -1, 1), (-1, 2, 0)]), lax.reshape(m, (12,), (1, 0))],
-            "reduce": [m.sum(), m.prod(0), cube.max((0, 2)), m.min(1), (m > 0).all(0), (m > 1).any()],
+            "reduce": [
+                m.sum(),
+                m.prod(0),
+                cube.max((0, 2)),
+                m.min(1),
+                (m > 0).all(0),
+                (m > 1).any(),
+            ],
             "empty": [x[:0].sum(), jnp.max(x[:0], initial=-1.0), jnp.concatenate([x[:0], x])],
             "arg": [m.argmax(1), x.argmin(), (m > 0).argmax(0), jnp.log(m).argmax(1)],
             "running": [m.cumsum(1), lax.cumprod(m, 0, True), lax.cummax(x), lax.cummin(x)],
             "dot": [x @ m, m @ w.T, jnp.einsum("ij,kij->ik", w, cube), jnp.outer(x, x), x @ x],
             "mixed": [jnp.eye(3) * x, jnp.tril(m), jnp.cross(x, m[:, 0]), jnp.linalg.norm(x)],
-            "fixed": [x[np.array([2, 0])], m.at[1, 2].set(x[0]), jnp.diag(x), jnp.trace(m), jnp.roll(x, 1)],
+            "fixed": [
+                x[np.array([2, 0])],
+                m.at[1, 2].set(x[0]),
+                jnp.diag(x),
+                jnp.trace(m),
+                jnp.roll(x, 1),
+            ],
         }
 
     agrees(functions, [draw(5, 3), draw(5, 3, 4), draw(3, 4)], [True, True, False])
@@ -81,11 +103,20 @@ def test_array_operations(agrees):
 def test_run_time_indices(agrees, own_index, own_table):
     def functions(i, table, x):
         def read(table, x):
-            return table[i, 1] @ x + lax.dynamic_slice(x, (i,), (2,)).sum() + x[jnp.array([i, 0])].sum()
+            return (
+                table[i, 1] @ x
+                + lax.dynamic_slice(x, (i,), (2,)).sum()
+                + x[jnp.array([i, 0])].sum()
+            )
 
         pair, wide = jnp.array([i, i - 2]), jnp.outer(x, x).ravel()
         return {
-            "rows": [table[i], table[pair], lax.dynamic_slice_in_dim(table, i, 10), table[i + 1, 2, i]],
+            "rows": [
+                table[i],
+                table[pair],
+                lax.dynamic_slice_in_dim(table, i, 10),
+                table[i + 1, 2, i],
+            ],
             "inner": [table[3, :, i], x[i], wide[i], (wide > 0)[i], jnp.outer(x, x)[i, i - 1]],
             "modes": [table.at[pair, 0].get(mode="fill"), jnp.take(x, pair, mode="clip")],
             "along": jnp.take_along_axis(table[0, :2], pair[:, None], 1),
