@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 from jax import Array
 
 from ._backend import Backend
@@ -15,8 +17,15 @@ from ._riccati import Riccati
 from ._trajectory import Along
 
 
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=("theta", "x0"),
+    meta_fields=("model", "options", "backend"),
+)
 @dataclass(frozen=True, eq=False)
 class Context:
+    """A pytree, so that a function of it under `jax.jit` is traced once for all its uses."""
+
     model: Model
     options: Options
     backend: Backend

@@ -34,7 +34,9 @@ def initial_guess(
     """
     require_type("problem", problem, Problem)
     given = {"controls": controls, "states": states}
-    arrays = (None if value is None else as_real_array(name, value) for name, value in given.items())
+    arrays = (
+        None if value is None else as_real_array(name, value) for name, value in given.items()
+    )
     return _initial_guess(problem, *prepare(x0, params), *arrays)
 
 

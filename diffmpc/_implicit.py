@@ -63,7 +63,9 @@ def optimise(model: Model, options: Options, inputs: Inputs) -> tuple[Outcome, A
     real, count = jax.ShapeDtypeStruct((), model.dtype), jax.ShapeDtypeStruct((), jnp.int32)
     types = Outcome(jax.eval_shape(model.origin), real, count, count, count, real)  # type: ignore[arg-type]
     outcome = _program.call(forward, inputs._replace(relay=None), types, options)  # type: ignore[arg-type]
-    return outcome, jnp.zeros_like(inputs.relay)
+    # Under vmap the relay must be batched like the solution, as its derivative is.
+    relay = 0 * outcome.point.multipliers if options.warm_start_backward else inputs.relay
+    return outcome, relay
 
 
 def _optimise_jvp(

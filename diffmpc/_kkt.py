@@ -47,6 +47,7 @@ def at(node: Node, z: Array) -> Node:
     return node._replace(x=z[:nx], u=z[nx:size], x_next=z[size:] if len(z) > size else node.x_next)
 
 
+@jax.jit
 def evaluate(context: Context, point: Vector) -> Evaluation:
     model, theta = context.model, context.theta
     width = model.state_dim + model.control_dim

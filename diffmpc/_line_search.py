@@ -90,7 +90,9 @@ def search(
         lagrangian = change.objective + change.priced_defects
         trusted = (evaluation.residual < _NEAR) & (lagrangian <= -0.25 * length * bend)
         trusted &= here.violation + change.violation < _NEAR * evaluation.size
-        return jnp.isfinite(merit) & ((merit <= allowed) | trusted)
+        # With a small penalty, a step could buy a lower cost with defects that are never repaired.
+        contained = change.violation <= (1 + 0.1 * context.model.horizon) * evaluation.size
+        return jnp.isfinite(merit) & contained & ((merit <= allowed) | trusted)
 
     candidates = limit * jnp.array(context.options.step_sizes, dtype)
     length, accepted = context.backend.first_accepted(test, candidates)

@@ -38,6 +38,7 @@ class _Attempt(NamedTuple):
     shift: Array
 
 
+@jax.jit
 def optimise(context: Context, point: Vector) -> Outcome:
     evaluation = evaluate(context, point)
     interior = None

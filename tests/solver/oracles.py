@@ -25,7 +25,9 @@ def dense_kkt(x0, p):
     horizon, nx, n = p["F"].shape
     hessian, gradient, matrix, rhs = dense_quadratic(x0, p)
     kkt = np.block([[hessian, matrix.T], [matrix, np.zeros((len(matrix),) * 2)]])
-    z, multipliers = np.split(np.linalg.solve(kkt, np.concatenate([-gradient, rhs])), [len(hessian)])
+    z, multipliers = np.split(
+        np.linalg.solve(kkt, np.concatenate([-gradient, rhs])), [len(hessian)]
+    )
     nodes = np.concatenate([z, np.zeros(n - nx)]).reshape(horizon + 1, n)
     return nodes[:, :nx], nodes[:-1, nx:], multipliers.reshape(-1, nx)
 

@@ -129,7 +129,9 @@ def constrained_quadratic(linear_solver):
 
 
 def ipopt_controls(x0, p):
-    hessian, gradient, matrix, rhs = dense_quadratic(x0, {k: p[k] for k in ("F", "b", "H", "g", "Hf")})
+    hessian, gradient, matrix, rhs = dense_quadratic(
+        x0, {k: p[k] for k in ("F", "b", "H", "g", "Hf")}
+    )
     opti = ipopt()
     z = opti.variable(len(gradient))
     stages = casadi.reshape(z[:-NX], NX + NU, HORIZON)

@@ -23,7 +23,9 @@ def solver_with_pullback(horizon, nu, **options):
 
     def loss(x0, params, weights):
         solution = solve(x0, params)
-        return (weights[0] * solution.states).sum() + (weights[1] * solution.controls).sum(), solution
+        return (weights[0] * solution.states).sum() + (
+            weights[1] * solution.controls
+        ).sum(), solution
 
     return jax.jit(jax.grad(loss, (0, 1), has_aux=True))
 

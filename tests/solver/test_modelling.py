@@ -41,7 +41,9 @@ def test_control_rate_costs_match_ipopt():
     solution = diffmpc.solve(problem, np.append(PENDULUM_START, previous), PENDULUM_PARAMS)
     expected = ipopt_pendulum(restrict=restrict)(PENDULUM_START, PENDULUM_PARAMS)
     assert solution.success
-    np.testing.assert_allclose(np.append(solution.states[1:, 2], solution.cost), expected, atol=1e-7)
+    np.testing.assert_allclose(
+        np.append(solution.states[1:, 2], solution.cost), expected, atol=1e-7
+    )
 
 
 CHAIN = scalar(horizon=3)

@@ -23,7 +23,9 @@ def controls_and_cost(problem, options):
 
 def check_against(reference, problem, options, jacobian=jax.jacrev, tolerance=1e-6):
     point = PENDULUM_START, PENDULUM_PARAMS
-    jacobians, solution = jacobian(controls_and_cost(problem, options), (0, 1), has_aux=True)(*point)
+    jacobians, solution = jacobian(controls_and_cost(problem, options), (0, 1), has_aux=True)(
+        *point
+    )
     assert solution.success
     np.testing.assert_allclose(
         np.append(solution.controls, solution.cost), reference(*point), atol=tolerance / 10
@@ -63,20 +65,39 @@ def cartpole_rate(x, u, t, params):
     return [x[1], push - 0.05 * spin * cos / 1.1, x[3], spin]
 
 
-def test_cold_cartpole_starts_converge(options):
-    weights = np.array([1, 2, 1.5, 1])
-    problem = diffmpc.Problem(
-        dynamics=diffmpc.euler(cartpole_rate, 0.05),
-        stage_cost=lambda x, u, t, _: x @ (weights * x) + 0.05 * u @ u,
-        terminal_cost=lambda x, _: x @ (weights * x),
-        horizon=100,
-        control_dim=1,
-    )
-    count = 256 if options.linear_solver == "riccati" else 16
+CARTPOLE = diffmpc.Problem(
+    dynamics=diffmpc.euler(cartpole_rate, 0.05),
+    stage_cost=lambda x, u, t, w: x @ (w[:4] * x) + w[4] * u @ u,
+    terminal_cost=lambda x, w: x @ (w[:4] * x),
+    horizon=100,
+    control_dim=1,
+)
+EXPERT = np.array([1, 2, 1.5, 1, 0.05])
+
+
+def converged_share(linear_solver, count, weights):
     starts = np.random.default_rng(0).uniform(-1, 1, (count, 4)) * [0.5, 0.5, np.pi, 1]
-    options = replace(options, max_iterations=500)
-    solution = jax.vmap(lambda x0: diffmpc.solve(problem, x0, options=options))(starts)
-    assert solution.success.mean() >= 0.97
+    options = diffmpc.Options(linear_solver=linear_solver, max_iterations=500)
+    solution = jax.vmap(lambda x0: diffmpc.solve(CARTPOLE, x0, weights, options=options))(starts)
+    return solution.success.mean()
+
+
+@pytest.mark.parametrize(
+    ("linear_solver", "count", "weights"),
+    [
+        ("riccati", 256, EXPERT),
+        ("riccati", 256, 1e-8 * EXPERT),
+        ("riccati", 256, np.array([1e6, 1, 1e-2, 1, 1e-3])),
+        ("riccati", 256, np.array([1.0, 1, 1, 1, 0])),
+        ("pcg", 16, EXPERT),
+    ],
+)
+def test_cold_cartpole_starts_converge(linear_solver, count, weights):
+    assert converged_share(linear_solver, count, weights) >= 0.97
+
+
+def test_most_starts_converge_even_when_force_is_so_dear_that_the_pole_tumbles():
+    assert converged_share("riccati", 256, np.array([1, 1, 1, 1, 1e5])) >= 0.9
 
 
 def test_a_start_beside_a_maximum_finds_a_minimum(options):

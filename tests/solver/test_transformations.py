@@ -5,7 +5,6 @@ import sys
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from pytest import approx
@@ -50,14 +49,14 @@ def test_second_derivatives():
     assert jax.hessian(curved_control)(1.375) == approx(15 / 4.5**3)
 
 
-def episode(options, params, steps=4):
+def episode(options, params, x0, steps=4):
     def step(carry, _):
         x, guess = carry
         solution = diffmpc.solve(PENDULUM, x, params, guess, options)
         x = PENDULUM.dynamics(x, solution.controls[0], 0, params)
         return (x, diffmpc.shift(solution)), x @ x
 
-    start = PENDULUM_START, diffmpc.initial_guess(PENDULUM, PENDULUM_START, params)
+    start = x0, diffmpc.initial_guess(PENDULUM, x0, params)
     return jax.lax.scan(step, start, length=steps)[1].sum()
 
 
@@ -75,7 +74,13 @@ def test_closed_loop_gradients(backward_warm_start):
     options = diffmpc.Options()
     if backward_warm_start:
         options = replace(options, linear_solver="pcg", warm_start_backward=True)
-    gradient = jax.jit(jax.grad(lambda params: episode(options, params)))(PENDULUM_PARAMS)
+
+    def loss(params):
+        # The model is symmetric, so both starts have the same loss.
+        starts = np.array([PENDULUM_START, -PENDULUM_START])
+        return jax.vmap(lambda x0: episode(options, params, x0))(starts).mean()
+
+    gradient = jax.jit(jax.grad(loss))(PENDULUM_PARAMS)
     assert relative_error(gradient, central_differences(expected_loss, PENDULUM_PARAMS)) < 1e-6
 
 
