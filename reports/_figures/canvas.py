@@ -75,8 +75,12 @@ def label(text: str, length: int = 40) -> str:
 
 
 def solver_style(name: str, solvers: Sequence[str]) -> dict[str, Any]:
-    order = [*_BUNDLED, *(solver for solver in solvers if solver not in _BUNDLED)]
-    index = order.index(name)
+    places = {solver: index for index, solver in enumerate(_BUNDLED) if solver in solvers}
+    free = [index for index in range(len(_BUNDLED) + len(solvers)) if index not in places.values()]
+    places |= dict(
+        zip((solver for solver in solvers if solver not in _BUNDLED), free, strict=False)
+    )
+    index = places[name]
     shape = (index + index // len(_COLOURS)) % len(_MARKERS)
     return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[shape]}
 

@@ -121,5 +121,5 @@ def _standing(case: Case, entry: Entry) -> Cell:
         shared = "reuses one factorisation" * bool(entry.shares_factorisation)
         text, detail = f"{text}, fastest", shared
     elif behind := case.behind_fastest(entry, case.deciding_pass):
-        text += f", {words.with_interval(behind)} as long"
+        text += f", {words.with_interval(behind)} slower"
     return Cell(text, detail, tone_of(entry.outcome))

@@ -49,6 +49,8 @@ def lead(survey: Survey) -> str:
         where = {1: f"on {cases[0].label}", 2: "in both cases"}.get(won, f"in all {won} cases")
     text = f"{best} is the fastest solver with a right answer {where}"
     text += "".join(f", {name} in {amount}" for name, amount in others) + "."
+    if alone := sum(len(case.ranked) == 1 for case in cases):
+        text += f" In {words.count(alone, 'case')} no other solver was ranked."
     if ties := sum(map(_too_close, cases)):
         text += f" In {words.count(ties, 'case')} the lead is within the noise."
     for reason, amount in Counter(_why_unranked(c) for c in cases if not c.ranked).items():

@@ -43,7 +43,8 @@ def error_cell(entry: Entry, figure: str = "gradient_error") -> Cell:
 
 def verdict_cell(entry: Entry) -> Cell:
     declared = entry.declared_inexact and entry.outcome == "wrong_gradient"
-    details = [entry.diagnosis * (not entry.right), "declared inexact" * declared]
+    diagnosis = entry.diagnosis.replace(f" {words.OUTCOME_NAMES[entry.outcome]}", "")  # said once
+    details = [diagnosis * (not entry.right), "declared inexact" * declared]
     return Cell(words.outcome(entry), "; ".join(filter(None, details)), tone_of(entry.outcome))
 
 

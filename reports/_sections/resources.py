@@ -54,18 +54,27 @@ def iterations(survey: Survey) -> Section:
     return Section("Iterations", "Iterations", tables)
 
 
+def _causes(entry: Entry) -> list[tuple[str, str]]:
+    """Without those that only quote another, as a backward pass quotes its failed forward pass."""
+    found = {}
+    for row in entry.rows:
+        if row.status != "ok":
+            limit = f"passed the limit of {row.time_limit_s:g} s" if row.time_limit_s else ""
+            found[row.cause or limit or "no cause was recorded"] = row.status
+    return [
+        (status, cause)
+        for cause, status in found.items()
+        if not any(cause.endswith(f": {other}") for other in found)
+    ]
+
+
 def failure_rows(survey: Survey) -> list[list[Cell]]:
     """Solvers, status, cause and cases. Solvers that fail alike share a row."""
     cases: dict[tuple[int, str, str], dict[str, None]] = defaultdict(dict)
     for case in survey.all_cases:
         for entry in case.entries:
-            for row in entry.rows:
-                if row.status != "ok":
-                    limit = (
-                        f"passed the limit of {row.time_limit_s:g} s" if row.time_limit_s else ""
-                    )
-                    cause = row.cause or limit or "no cause was recorded"
-                    cases[OUTCOMES.index(row.status), entry.name, cause][case.label] = None
+            for status, cause in _causes(entry):
+                cases[OUTCOMES.index(status), entry.name, cause][case.label] = None
     solvers = defaultdict(list)
     for (index, solver, cause), labels in sorted(cases.items()):
         solvers[OUTCOMES[index], cause, words.listing(labels, 6)].append(solver)

@@ -22,7 +22,7 @@ def test_report_merges_shards_and_exports_pdf(make, tmp_path):
         save(make.results(make.rows(solver, seconds), shard=solver), tmp_path / solver)
     out = tmp_path / "all"
     result = invoke(report, tmp_path / "diffmpc", tmp_path / "trajax", "--out", out, "--pdf")
-    assert result.exit_code == 0 and "10× (10–10) as long" in result.output
+    assert result.exit_code == 0 and "10× (10–10) slower" in result.output
     assert len(load(out).rows) == 12
     assert (out / "figures" / "headline.pdf").read_bytes().startswith(b"%PDF")
 

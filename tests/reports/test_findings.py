@@ -10,6 +10,7 @@ from mpcbench.reports._analysis.survey import Survey
 from mpcbench.reports._document import Gallery, Paragraph, Table
 from mpcbench.reports._sections import compose
 from mpcbench.reports._sections.answer import lead
+from mpcbench.reports._sections.resources import failure_rows
 from mpcbench.reports._sections.studies import slowdowns
 
 TIMEOUT = {"status": "timeout", "time_limit_s": 60}
@@ -195,6 +196,13 @@ def test_violation_and_diagnosis_stand_beside_the_time(make):
 def test_a_nan_error_is_not_hidden_by_a_good_seed(make):
     bad = make.rows("a", {1: 1.0}, verdict="wrong_gradient", error=math.nan)
     assert table(make.results(make.rows("a", {0: 1.0}), bad), "agreement")[0]["a"] == "NaN (wrong)"
+
+
+def test_a_failure_that_both_passes_share_is_listed_once(make):
+    forward, backward = make.rows("a", {0: 0}, status="error", cause="killed")
+    backward = backward.model_copy(update={"cause": "not run: killed"})
+    rows = failure_rows(Survey(make.results([forward, backward])))
+    assert [[cell.text for cell in row] for row in rows] == [["a", "error", "killed", "qp1"]]
 
 
 def test_published_timings_are_the_papers():

@@ -152,7 +152,7 @@ def test_the_terminal_shows_markup_and_control_codes_as_text(results):
 def test_a_terminal_without_unicode_gets_plain_symbols(results):
     file = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
     print_summary(results, Console(file=file, width=200))
-    assert b"50x* (50-50) as long" in file.buffer.getvalue()
+    assert b"50x* (50-50) slower" in file.buffer.getvalue()
 
 
 def test_a_run_in_which_nothing_ran_still_gets_a_report(make, tmp_path):
