@@ -11,14 +11,14 @@ import numpy as np
 from .carries import Registers, Rows, carry, keep, update
 from .elementwise import Params
 from .graph import Buffer, Exit, Graph, Node, Unsupported, is_constant
-from .tables import Table, Value, as_table, each, layout, repeat, unroll, view, write
+from .tables import MAX_CARRIED, Table, Value, as_table, each, layout, repeat, unroll, view, write
 
 if TYPE_CHECKING:
     from .translate import Scope
 
 
 def _carries(scope: Scope, values: Sequence[Value]) -> list[Registers | Rows]:
-    return [carry(scope.graph, x, scope.is_long(x.shape)) for x in values]
+    return [carry(scope.graph, x, scope.is_long(x.shape, MAX_CARRIED)) for x in values]
 
 
 def _settled(graph: Graph, initial: Node, old: Node, new: Node, final: Node) -> Node:

@@ -28,8 +28,9 @@ from .graph import (
 from .runtime import Program
 from .values import Address, Values
 
-# The compiler takes about a second for every 3,000 operations.
-MAX_OPERATIONS = 30_000
+# Beyond these, the compiler takes more than about ten seconds.
+MAX_OPERATIONS = 24_000
+MAX_LINES = 10_000
 _SHORTEST_RUN = 6  # of stores, for a call to replace them
 _SIGNATURE = """extern "C" void {}(void* const* inputs, void* const* outputs, char* shared,
     char* scratch, i64 first, i64 count) {{
@@ -238,7 +239,7 @@ def emit(graph: Graph, outputs: list[Call], speller: Speller) -> Program:
             lines.append(f"#define {label} (({c_type(x.dtype, x in plan.varying)}*)({place}))")
         lines += [_SIGNATURE.format(name), *body, "}", *(f"#undef {label}" for label in used)]
         scratch_bytes = max(scratch_bytes, total)
-    if len(lines) > MAX_OPERATIONS:
+    if len(lines) > MAX_LINES:
         raise Unsupported(f"{len(lines)} lines of code would take too long to compile")
     source = "\n".join([speller.preamble("lanes.h"), *speller.declarations.values(), *lines, ""])
     return Program(source, tuple(speller.kernels), speller.lanes, shared_bytes, scratch_bytes)

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
-MAX_OPERATIONS = 2_000_000  # attempted, most of which fold away
-MAX_NODES = 120_000
+MAX_ATTEMPTS = 1_000_000  # operations, most of which fold away
+MAX_NODES = 80_000
 
 
 class Unsupported(Exception):
@@ -160,7 +160,7 @@ class Graph:
     def spend(self, operations: int) -> None:
         """Gives up early on a program that is too big to unroll."""
         self._operations += operations
-        if self._operations > MAX_OPERATIONS or len(self.memo) > MAX_NODES:
+        if self._operations > MAX_ATTEMPTS or len(self.memo) > MAX_NODES:
             raise Unsupported("the stage functions are too big to unroll")
 
     def constant(self, value: Any, dtype: np.dtype = INDEX) -> Node:

@@ -195,7 +195,7 @@ def _dot_general(graph: Graph, params: Params, out: Any, a: Value, b: Value) -> 
         return None
     if tuple(batch_a[:1]) == tuple(batch_b[:1]) == (0,):
         return _within_rows("dot_general", graph, params, out, a, b)
-    if batch_a or 0 in summed or not isinstance(a, Table):
+    if batch_a or 0 in summed or (summed and not isinstance(a, Table)):
         return None
     single, whole = jax.ShapeDtypeStruct((1, *out.shape[1:]), out.dtype), unroll(graph, b)
     product = functools.partial(unrolled.RULES["dot_general"], graph, params, single)

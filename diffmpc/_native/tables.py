@@ -12,6 +12,7 @@ import numpy as np
 from .graph import Block, Buffer, Graph, Node, Operand, Unsupported, innermost
 
 MAX_UNROLLED = 16384
+MAX_CARRIED = 200  # A loop keeps a larger array in memory: so many variables compile slowly.
 Shape = tuple[int, ...]
 
 

@@ -14,7 +14,19 @@ from jax.extend import core
 
 from . import control, elementwise, indexing, rowwise, unrolled
 from .graph import BOOL, Buffer, Call, Graph, Node, Unsupported
-from .tables import MAX_UNROLLED, Shape, Value, constants, each, layout, operand, stored, unroll
+from .tables import (
+    MAX_CARRIED,
+    MAX_UNROLLED,
+    Shape,
+    Table,
+    Value,
+    constants,
+    each,
+    layout,
+    operand,
+    stored,
+    unroll,
+)
 
 FACTOR, SWEEP = "diffmpc_riccati_factor", "diffmpc_riccati_sweep"
 
@@ -143,18 +155,26 @@ class Scope:
         graph = self.graph
         if name in indexing.RULES:
             return indexing.RULES[name](graph, params, out, *args)
+        # A large matrix that is known by rows stays so, which keeps the code short.
+        bulky = any(isinstance(x, Table) and x.size > MAX_CARRIED for x in args)
         if name in elementwise.RULES:
             function = functools.partial(elementwise.RULES[name], graph, params)
-            if self.is_long(out.shape):
+            if bulky or self.is_long(out.shape):
                 return rowwise.elementwise(graph, out, function, args)
             graph.spend(math.prod(out.shape))
-            return each(function, *(unroll(graph, x) for x in args))
+            # Most entries of a large Jacobian or Hessian are the same zero.
+            return each(functools.cache(function), *(unroll(graph, x) for x in args))
         if name not in unrolled.RULES:
             raise Unsupported(f"the primitive {name}")
-        shapes = [x.shape for x in (out, *args)]
-        # A product of matrices that belong to one stage is one call of hand-written code.
-        limit = MAX_UNROLLED if name == "dot_general" else _MAX_STAGE_SIZE
-        if name in rowwise.RULES and any(self.is_long(shape, limit) for shape in shapes):
+        if name == "dot_general":
+            # Within a stage, a product is one call of a kernel, unless it sums over nothing.
+            outer = not any(params["dimension_numbers"][0]) and len(out.shape) == 2
+            by_rows = any(self.is_long(x.shape, MAX_UNROLLED) for x in (out, *args))
+            by_rows |= outer and math.prod(out.shape) > MAX_CARRIED
+        else:
+            by_rows = any(self.is_long(x.shape) for x in (out, *args))
+            by_rows |= bulky and name in unrolled.REDUCTIONS
+        if by_rows and name in rowwise.RULES:
             result = rowwise.RULES[name](graph, params, out, *args)
             if result is not None:
                 return result

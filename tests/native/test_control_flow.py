@@ -84,6 +84,9 @@ def iterations(x0, xs, shared):
         "uniform switch": lax.switch((shared[0, 0] > 0).astype(int), branches),
         "shared branches": lax.cond(x0[0] > 0, lambda: shared, lambda: 2 * shared),
         "long carry": lax.scan(lambda ys, s: (rollout(x0, ys * s)[1][0], ys.sum()), xs, x0),
+        "swapped": lax.fori_loop(
+            0, 3, lambda _, s: (s[1] + s[0][0], s[0], s[2][:, ::-1] * s[1]), (xs, shared, xs)
+        ),
         "in a stage": lax.map(lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x), xs),
         "gradient": jax.grad(
             lambda xs: lax.map(lambda t: xs[t + 1] @ x0, jnp.arange(len(xs))).sum()

@@ -84,6 +84,16 @@ def test_matches_plain_jax_with_indefinite_and_broken_instances():
     assert_solves([x[2] for x in native], [x[2] for x in qp])
 
 
+def test_only_instances_that_are_not_convex_take_the_second_shift():
+    matrices = random_qp(4, 3, 5, (11,))[:3]
+    matrices[1][2, 1] -= 9 * np.eye(7)
+    retried = jax.vmap(lambda *matrices: _native.factor(*matrices, 0.0, 10.0))(*matrices)
+    expected = jax.jit(jax.vmap(_riccati.factor))(*matrices, 10.0 * (np.arange(11) == 2))
+    assert retried[-1].all()
+    for got, want in zip(retried, expected, strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-9, atol=1e-9)
+
+
 def test_nested_vmap_factors_shared_matrices_once():
     matrices, vectors = random_qp(2, 1, 4, (3,))[:4], random_qp(2, 1, 4, (5,))[4:]
     inner = jax.vmap(solver(_native), (None,) * 4 + (0,) * 4)

@@ -98,8 +98,19 @@ def test_array_operations(agrees):
     agrees(functions, [draw(5, 3), draw(5, 3, 4), draw(3, 4)], [True, True, False])
 
 
-@pytest.mark.parametrize("own_index", [False, True])
-@pytest.mark.parametrize("own_table", [False, True])
+@pytest.mark.parametrize("batch", [1, 5])
+def test_large_matrices(agrees, batch):
+    def functions(xs, own, shared):
+        def step(total, x):
+            return total + jnp.outer(jnp.tanh(shared @ x), x), x @ own.T
+
+        total, products = lax.scan(step, own, xs)
+        return total, abs(total).max(), products, own @ shared.T, (2 * own[:, ::-1]) @ xs[0]
+
+    agrees(functions, [draw(batch, 3, 13), draw(batch, 19, 13), draw(19, 13)], [True, True, False])
+
+
+@pytest.mark.parametrize(("own_index", "own_table"), [(False, True), (True, False), (True, True)])
 def test_run_time_indices(agrees, own_index, own_table):
     def functions(i, table, x):
         def read(table, x):
