@@ -128,7 +128,7 @@ def test_an_adapters_error_is_shown_as_text_with_its_line(short_kit):
     write_adapter(("return Solver(solve)", r"raise RuntimeError('[red]\x1b[2J')"))
     result = check("--adapter", "dense.py", "--problem", "qp-small")
     assert result.exit_code == 1
-    assert r"dense.py, line 21: RuntimeError: [red]\x1b[2J" in result.output
+    assert r"dense.py, line 20: RuntimeError: [red]\x1b[2J" in result.output
 
 
 def test_cold_starts_are_verified_and_not_taken_on_trust():
