@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import mpc.util
 import torch
 from mpc.mpc import MPC, LinDx, QuadCost
 from torch.func import jacrev, vmap
@@ -17,6 +18,9 @@ from ._model import Model
 from ._settings import Budget
 from ._torch_batching import BatchedDynamics
 from ._torch_tables import TABLES, window, with_tables
+
+# The library's own version of this indexes with bytes, which PyTorch refuses for a single element.
+mpc.util.bdiag = torch.diag_embed
 
 
 class Controller(MPC):
@@ -115,7 +119,7 @@ class Translation:
 
     def solver(self) -> Solver:
         # The library uses these deprecated forms at every stage of every solve.
-        warnings.filterwarnings("ignore", r".*(torch\.lu|Tensor\.lu|dtype torch\.uint8)")
+        warnings.filterwarnings("ignore", r".*(torch|Tensor)\.lu")
         warm = self.budget.options["warm_start"] and not self.model.one_step_suffices
         settings = {
             **self.chosen,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 Value = bool | int | float | str | None
 
@@ -39,7 +39,7 @@ class Budget:
     iterations: int  # at most
     tolerance: float  # on the solver's own measure of optimality
     fixed: bool  # the paper's iteration count applies, so solves need not reach the tolerance
-    options: Mapping[str, Value]  # the adapter's options, with the case's overrides
+    options: Mapping[str, Any]  # the adapter's options, with the case's overrides
 
 
 def is_positive_number(value: object) -> bool:

@@ -11,6 +11,9 @@ from mpcbench.harness.judging.conformance import KIT
 from mpcbench.problems import Instance, ProblemSpec, array_namespace, get_problem
 from mpcbench.problems.references import Mistakes, Reference
 
+# Theseus and cvxpylayers convert tensors in a way that NumPy 2 deprecates.
+pytestmark = pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")
+
 KIT = {spec.name.removeprefix("kit-"): spec for spec in KIT}
 
 
@@ -39,7 +42,9 @@ def test_p_with_r_4(name):
     assert plans.success.all()
 
 
-@pytest.mark.parametrize("name", ["theseus", "mpc.pytorch", "cvxpylayers", "diffilqrax", "trajax"])
+@pytest.mark.parametrize(
+    "name", ["diffmpc-torch", "theseus", "mpc.pytorch", "cvxpylayers", "diffilqrax", "trajax"]
+)
 def test_a_time_varying_episode(name):
     assert_agrees(prepared(name, KIT["tracking"]))
 
@@ -57,6 +62,11 @@ def test_control_bounds_in_closed_loop(name):
     solver = prepared(name, spec)
     assert np.abs(solver.plans().controls).max() == pytest.approx(1.0, abs=1e-6)
     assert_agrees(solver, tolerance=1e-5)
+
+
+def test_mpc_pytorch_differentiates_one_bounded_control_of_one_instance():
+    gradients = prepared("mpc.pytorch", KIT["control-bound"]).probe_gradients()
+    assert gradients["x0"].item() == pytest.approx(0, abs=1e-9)  # the control is saturated
 
 
 @pytest.mark.parametrize("bound", ["control-bound", "state-bound"])
