@@ -64,8 +64,8 @@ def _wait_for_either_end(worker: int) -> int:
             return os.waitstatus_to_exitcode(status)
         if 0 in select.select([0, wake], [], [])[0]:
             return 0
-        if (number := os.read(wake, 1)[0]) != signal.SIGCHLD:
-            return -number
+        if (received := os.read(wake, 1)[0]) != signal.SIGCHLD:
+            return -received
 
 
 def _kill_descendants() -> None:

@@ -47,7 +47,7 @@ class Nursery:
         with theirs:
             process = subprocess.Popen(
                 [*program, *self._modules],
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 env=os.environ | self.environment,

@@ -65,6 +65,7 @@ def read_toml(path: Path, shown_as: str) -> tuple[dict[str, Any], Place]:
     # TOML starts with ASCII, as JSON does, so the same test finds UTF-16 with or without a mark.
     text = data.decode(json.detect_encoding(data), errors="replace")
     text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\xa0", " ")  # what a space becomes when copied from a web page
     start = Place(shown_as, tuple(text.split("\n")))
     # A comment may be in any code page, but a name cannot be guessed.
     if (place := start._next(_UNDECODABLE)) is not start:

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -15,7 +16,7 @@ _LEAST_MEMORY = 2**20
 def choice(what: str, given: object, choices: Collection[str]) -> str:
     """The choice that `given` spells, in any letter case and with "-" for "_"."""
     spellings = {name.lower().replace("-", "_"): name for name in choices}
-    spelled = str(given).strip().lower().replace("-", "_")
+    spelled = unicodedata.normalize("NFKC", str(given)).strip().lower().replace("-", "_")
     if spelled in spellings:
         return spellings[spelled]
     nearest = spellings[difflib.get_close_matches(spelled, spellings, n=1, cutoff=0)[0]]

@@ -34,9 +34,10 @@ def pairs(cases):
         SAMPLE.encode("cp1252"),
         SAMPLE.replace("\n", "\r\n").encode("utf-16"),
         SAMPLE.replace("\n", "\r").encode(),
+        SAMPLE.replace(" = ", " =\xa0").encode(),
         SAMPLE.upper().replace("TRUE", "true").replace("LOOSE", "loose").encode(),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_the_sample_reads_the_same_however_it_is_saved(tmp_path, saved):
     file = tmp_path / "suite.toml"
