@@ -41,6 +41,7 @@ def judge(
     tolerance = CONSTRAINED_TOLERANCE if spec.constrained else TOLERANCE
     solves = examine(_reference(spec, prepared.instance), plans or plans_to_judge(prepared))
     reference = solves.reference
+    diagnosis: str | None
     figures: dict[str, Any] = {
         "loss": loss,
         "gradient_tolerance": tolerance,

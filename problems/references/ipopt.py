@@ -1,5 +1,7 @@
 """A transcription handed to IPOPT, with exact second derivatives."""
 
+from typing import Any
+
 import casadi
 import numpy as np
 
@@ -31,13 +33,13 @@ class Ipopt:
             data,
         )
         final_cost, final_limits = program.final(later[:, -1], time + horizon, data)
-        nlp = {
+        nlp: dict[str, Any] = {
             "x": casadi.veccat(later, controls),
             "p": casadi.vertcat(x0, time, data),
             "f": casadi.sum2(costs) + final_cost,
             "g": casadi.densify(casadi.veccat(defects, limits, final_limits)),
         }
-        options = {
+        options: dict[str, Any] = {
             "ipopt": OPTIONS,
             "print_time": False,
             "show_eval_warnings": False,

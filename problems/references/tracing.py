@@ -57,6 +57,7 @@ class Mapped:
         self.single = casadi.Function("f", inputs, [casadi.densify(out) for out in outputs])
         self.function = self.single.map("rows", "serial", rows, [len(inputs) - 1], [])
         self._shapes = [(rows, out.numel()) for out in outputs]
+        self._buffer: Any  # CasADi's stubs give it the wrong signatures
         self._buffer, self._evaluate = self.function.buffer()
 
     def __call__(self, *inputs: Any) -> list[np.ndarray]:
