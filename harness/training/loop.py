@@ -11,7 +11,7 @@ from .optimizers import Optimizer
 from .parameters import LearnedParameters
 from .recipe import Recipe
 
-EVALUATIONS = 20  # of the held-out loss in a run, after the one at the start
+EVALUATIONS = 20  # of the held-out loss, evenly spaced over a run
 MAX_SKIPS = 5  # batches in a row whose loss or gradient is not finite
 
 
@@ -84,7 +84,8 @@ class Trainer:
 
 
 def is_milestone(step: int, steps: int) -> bool:
-    return step % math.ceil(steps / EVALUATIONS) == 0 or step == steps
+    # The first few steps count too, because that is where the loss falls most.
+    return step < 5 or step % math.ceil(steps / EVALUATIONS) == 0 or step == steps
 
 
 def _distance(values: Arrays, truth: Arrays) -> float:
