@@ -13,7 +13,6 @@ from ._model import Model
 from ._settings import Budget
 from ._torch_batching import BatchedDynamics
 
-LINEAR_SOLVERS = {"cholesky": th.CholeskyDenseSolver, "lu": th.LUDenseSolver}
 ROUNDING = 1e-15  # relative changes of the cost below this are noise
 
 
@@ -116,6 +115,8 @@ def solver(model: Model, budget: Budget) -> Solver:
         mode = "implicit" if budget.fixed and not one_step else "unroll"
     # In implicit mode the last iteration is the differentiated one, and must start converged.
     iterations = (2 if mode == "implicit" else 1) if one_step else max(2, budget.iterations)
+    # Cholesky raises for the whole batch if one instance's rollout blows up.
+    linear_solver = th.CholeskyDenseSolver if one_step else th.LUDenseSolver
     damped = not one_step and options["damping"] > 0
     method = th.LevenbergMarquardt if damped else th.GaussNewton
     damping = {"damping": options["damping"], "adaptive_damping": True} if damped else {}
@@ -127,7 +128,7 @@ def solver(model: Model, budget: Budget) -> Solver:
         objective.add(rollout)
         optimizer = method(
             objective,
-            LINEAR_SOLVERS[options["linear_solver"]],
+            linear_solver,
             max_iterations=iterations,
             abs_err_tolerance=0.0,
             rel_err_tolerance=0.0,
@@ -139,4 +140,5 @@ def solver(model: Model, budget: Budget) -> Solver:
         return Plan(*rollout.plan(), success, progress.iterations)
 
     settings = {"optimizer": method.__name__, "backward_mode": mode, "max_iterations": iterations}
+    settings["linear_solver"] = linear_solver.__name__
     return Solver(solve, settings, shares_factorisation=False)

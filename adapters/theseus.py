@@ -53,7 +53,6 @@ ADAPTER = Adapter(
     requires=[THESEUS],
     options={
         "backward_mode": ("auto", "unroll", "implicit"),
-        "linear_solver": ("cholesky", "lu"),
         "damping": 1e-3,
     },
     refuses=refuses,

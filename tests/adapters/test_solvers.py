@@ -123,6 +123,19 @@ def test_the_papers_budget_limits_the_iterations(name):
     assert not plans.success[0].any()
 
 
+@pytest.mark.parametrize("name", ["theseus", "mpc.pytorch"])
+def test_an_instance_that_blows_up_is_a_failure_and_no_error(name):
+    solver = prepared(name, get_problem("attitude", batch=2, episode_length=1), Settings("paper"))
+    inertia = np.array([[1.0, 2.0, 3.0], [0.1, 5.0, 10.0]])
+    x0 = np.array([[0.1] * 3, [100.0] * 3])
+    solver.load(solver.instance.replace(x0=x0, per_instance={"inertia": inertia}))
+    plans = solver.plans()
+    assert not plans.success[0, 1]
+    # mpc.pytorch's line search multiplies across the batch, which spreads a NaN to every instance.
+    assert np.isfinite(plans.controls[0, 0]).all() == (name == "theseus")
+    assert not np.isfinite(solver.loss_and_gradient()[0])
+
+
 @pytest.mark.parametrize("unbounded", ["mask", "wide", "plain"])
 def test_each_path_of_mpc_pytorch_gives_one_answer(unbounded):
     spec = get_problem("qp-small", horizon=4, episode_length=2, batch=2)
