@@ -301,9 +301,9 @@ def _in_one_precision(leaves: list[Any]) -> list[torch.Tensor]:
 
 
 @contextmanager
-def _scope(like: torch.Tensor) -> Iterator[None]:
+def _scope(like: Any) -> Iterator[None]:
     """JAX settings that suit this tensor, for this thread and this call alone."""
-    wide = like.dtype == torch.float64 or jax.config.jax_enable_x64
+    wide = like.dtype == torch.float64 or jax.enable_x64.value
     with jax.enable_x64(wide), jax.default_device("cpu" if like.is_cpu else None):
         yield
 
@@ -323,7 +323,7 @@ def _copy_to_jax(tensor: torch.Tensor) -> Any:
     return jax.dlpack.from_dlpack(tensor.detach().clone(memory_format=torch.contiguous_format))
 
 
-def _to_torch(array: jax.Array) -> torch.Tensor:
+def _to_torch(array: Any) -> torch.Tensor:
     # Each result of a compiled function has a buffer of its own, so the caller may write to it.
     if array.device.platform == "cpu":  # no stream to agree on, which saves a third of the time
         return torch.from_dlpack(array.__dlpack__())

@@ -51,7 +51,7 @@ class Trainer:
         yield self.step
         seconds, skips = self.history["seconds"][-1] or 0.0, 0
         while self.step < recipe.steps:
-            usable = all(np.isfinite(each).all() for each in (loss, *gradient.values()))
+            usable = math.isfinite(loss) and _all_finite(gradient)
             skips = 0 if usable else skips + 1
             if skips == MAX_SKIPS:
                 raise DivergedError(
@@ -70,7 +70,7 @@ class Trainer:
 
     def _record(self, objective: Objective, loss: float, seconds: float) -> None:
         recipe, values = self._recipe, self._optimizer.values
-        if not all(np.isfinite(value).all() for value in values.values()):
+        if not _all_finite(values):
             raise DivergedError("the parameters overflowed; try a lower --learning-rate")
         row = {"seconds": seconds, "loss": loss}
         if recipe.spec.closed_loop:
@@ -86,6 +86,10 @@ class Trainer:
 def is_milestone(step: int, steps: int) -> bool:
     # The first few steps count too, because that is where the loss falls most.
     return step < 5 or step % math.ceil(steps / EVALUATIONS) == 0 or step == steps
+
+
+def _all_finite(arrays: Arrays) -> bool:
+    return all(np.isfinite(array).all() for array in arrays.values())
 
 
 def _distance(values: Arrays, truth: Arrays) -> float:

@@ -49,7 +49,10 @@ class Optimizer:
         if _shapes(values) != _shapes(self.values) or _shapes(state) != _shapes(fresh):
             raise ValueError("its arrays do not fit this problem and optimiser")
         leaves = [jnp.asarray(state[key], like.dtype) for key, like in fresh.items()]
-        self.values, self._state = values, jax.tree.structure(self._state).unflatten(leaves)
+        self.values, self._state = (
+            values,
+            jax.tree.unflatten(jax.tree.structure(self._state), leaves),
+        )
 
     def _updated(self, values: Any, state: Any, gradient: Any) -> tuple[Any, Any]:
         logarithmic = self._logarithmic
