@@ -108,7 +108,7 @@ class Translation:
         self.chosen = {
             "lqr_iter": 1 if one_step else budget.iterations,
             "max_linesearch_iter": 1 if one_step else budget.options["max_linesearch_iter"],
-            "eps": budget.tolerance * self.scale,
+            "eps": budget.tolerance * budget.options["tolerance_factor"] * self.scale,
             "best_cost_eps": 1e-4 * self.scale**2,  # its default, in the same units
             "exit_unconverged": False,
             "detach_unconverged": False,

@@ -18,5 +18,10 @@ ADAPTER = Adapter(
     gradients=("cost", "dynamics", "x0"),
     devices=("cpu", "gpu"),
     requires=[Package("mpc", "run `mpcbench install mpc.pytorch`", marker="lqr_step.py")],
-    options={"unbounded": ("mask", "wide", "plain"), "max_linesearch_iter": 3, "scale": 8192.0},
+    options={
+        "unbounded": ("mask", "wide", "plain"),
+        "max_linesearch_iter": 3,
+        "scale": 8192.0,
+        "tolerance_factor": 1e2,
+    },
 )

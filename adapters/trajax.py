@@ -52,11 +52,12 @@ def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
     from trajax import optimizers
 
     one_step, horizon, how = model.one_step_suffices, model.horizon, batching(model, budget)
+    threshold = budget.tolerance * budget.options["tolerance_factor"]
     chosen = {
         "vjp_method": vjp_method,
         "maxiter": 1 if one_step else budget.iterations,
         # Any positive threshold can skip the only iteration.
-        "grad_norm_threshold": 0.0 if one_step else budget.tolerance,
+        "grad_norm_threshold": 0.0 if one_step else threshold,
         "alpha_min": 0.99 if one_step else budget.options["alpha_min"],  # 0.99: the full step only
         "make_psd": budget.options["make_psd"],
     }
@@ -76,7 +77,7 @@ def build(model: Model, budget: Budget, vjp_method: str) -> Solver:
             cost, dynamics, x0, start, **chosen
         )
         # It has no status. Its gradient is that of the iterate before the last.
-        small = jnp.linalg.norm(jax.lax.stop_gradient(gradient)) <= budget.tolerance
+        small = jnp.linalg.norm(jax.lax.stop_gradient(gradient)) <= threshold
         success = jnp.isfinite(value) & (one_step | small | (iterations < budget.iterations))
         return Plan(states, controls, success, iterations)
 
@@ -97,7 +98,7 @@ EXACT = Adapter(
     supports=("nonlinear_dynamics", "nonquadratic_cost"),
     devices=("cpu", "gpu"),
     requires=[TRAJAX],
-    options={"batching": CHOICES, "alpha_min": 5e-5, "make_psd": False},
+    options={"batching": CHOICES, "alpha_min": 5e-5, "make_psd": False, "tolerance_factor": 1e3},
 )
 DEFAULT_BACKWARD = replace(
     EXACT,
