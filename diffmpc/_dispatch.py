@@ -46,7 +46,7 @@ def run_on_cpu(
     if native:
         try:
             return _run_fused(
-                program, Backend(pcg=pcg, loops=True, native_riccati=True), batch, operands
+                program, Backend(pcg=pcg, loops=True, native_riccati=not pcg), batch, operands
             )
         except _native.Unsupported as reason:
             _log.info("XLA evaluates this problem's functions: %s", reason)

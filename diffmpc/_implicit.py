@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from . import _linear_quadratic, _program, _sqp
 from ._backend import Backend
@@ -17,7 +18,7 @@ from ._newton import System
 from ._options import Options
 from ._outcome import Outcome
 from ._sensitivity import InputChange, OutputChange, Sensitivity
-from ._sharding import inside_shard_map
+from ._sharding import untracked, varying_alike
 from ._trajectory import Vector, finite_or_zero, zeros_like
 
 
@@ -29,16 +30,33 @@ class Inputs(NamedTuple):
     system: System | None
 
 
-def reusable_system(model: Model, options: Options, theta: list[Array], x0: Array) -> System | None:
+def reusable_system(model: Model, options: Options, theta: list[Array]) -> System | None:
     """The matrices that both passes of PCG share, where they do not depend on the point.
 
     Riccati's are quicker to compute again than to store. With "auto" the solver is not yet known.
     """
-    if options.linear_solver != "pcg" or not model.constant_matrices or inside_shard_map():
+    if options.linear_solver != "pcg" or not model.constant_matrices:
         return None
-    context = Context(model, options, Backend(pcg=True), *jax.lax.stop_gradient((theta, x0)))
-    with jax.default_matmul_precision("highest"):
-        return _linear_quadratic.constant_system(context)
+    types = _types(theta)
+
+    def build(backend: Backend, given: list[Array | None], _: Any = None) -> System:
+        theta, x0 = _filled(types, given), jnp.zeros(model.state_dim, model.dtype)
+        return _linear_quadratic.constant_system(Context(model, options, backend, theta, x0))
+
+    # Only what the matrices read goes in, or a batch that differs in the rest could not share them.
+    with untracked():
+        traced, system_types = jax.make_jaxpr(
+            partial(build, Backend(pcg=True, loops=True)), return_shape=True
+        )(types)
+    _, read = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
+    if not any(read):
+        return None  # the matrices are constants
+    given = [value if is_read else None for value, is_read in zip(theta, read, strict=True)]
+    return _program.call(build, varying_alike(jax.lax.stop_gradient(given)), system_types, options)
+
+
+def _filled(types: Any, values: Any) -> Any:
+    return jax.tree.map(lambda t, leaf: zeros_like(t) if leaf is None else leaf, types, values)
 
 
 def _types(tree: Any) -> Any:
@@ -83,15 +101,12 @@ def _optimise_jvp(
         context = Context(model, options, backend, theta, x0)
         return Sensitivity(context, point, status, system, varied, cost_used)
 
-    def filled(types: Any, change: Any) -> Any:
-        return jax.tree.map(lambda t, leaf: zeros_like(t) if leaf is None else leaf, types, change)
-
     def push_forward(backend: Backend, fixed: Any, change: InputChange) -> OutputChange:
-        return sensitivity(backend, fixed, True).push_forward(filled(input_types, change))
+        return sensitivity(backend, fixed, True).push_forward(_filled(input_types, change))
 
     def pull_back(backend: Backend, fixed: Any, change: OutputChange) -> InputChange:
         cost_used = change.cost is not None
-        return sensitivity(backend, fixed, cost_used).pull_back(filled(output_types, change))
+        return sensitivity(backend, fixed, cost_used).pull_back(_filled(output_types, change))
 
     relayed = options.warm_start_backward
     change = _program.call(

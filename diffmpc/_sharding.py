@@ -12,12 +12,12 @@ import jax
 from ._trajectory import Tree
 
 
-def inside_shard_map() -> bool:
+def _inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def untracked() -> AbstractContextManager[Any]:
-    if not inside_shard_map():
+    if not _inside_shard_map():
         return nullcontext()
     from jax._src.config import _check_vma  # JAX has no public switch
 
@@ -25,7 +25,7 @@ def untracked() -> AbstractContextManager[Any]:
 
 
 def varying_alike(tree: Tree) -> Tree:
-    if not inside_shard_map():
+    if not _inside_shard_map():
         return tree
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(tree)))
     return jax.tree.map(

@@ -49,7 +49,7 @@ def _solve(problem: Problem, x0: Array, params: Any, guess: Any, options: Option
     relay = model.origin().multipliers
     if options.warm_start_backward and isinstance(guess, Solution):
         relay = guess._relay.astype(model.dtype)
-    system = reusable_system(model, options, theta, x0)
+    system = reusable_system(model, options, theta)
     inputs = varying_alike(Inputs(theta, x0, start, relay, system))
     outcome, relay = optimise(model, options, inputs)
     return Solution(
