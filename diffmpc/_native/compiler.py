@@ -24,12 +24,9 @@ def generate(
     """The program for a jaxpr, and the arguments to call it with."""
     pruned, used = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.out_avals))
     flags = [flag and batch_size > 1 for flag in compress(batched, used)]
-    try:
-        graph, outputs, arguments = translate(
-            ClosedJaxpr(pruned, jaxpr.consts), list(compress(args, used)), flags
-        )
-    except RecursionError as error:
-        raise Unsupported("too long a chain of operations on whole trajectories") from error
+    graph, outputs, arguments = translate(
+        ClosedJaxpr(pruned, jaxpr.consts), list(compress(args, used)), flags
+    )
     types = {aval.dtype for aval in jaxpr.out_avals}
     real = np.dtype(np.float32 if np.dtype(np.float32) in types else np.float64)
     width = runtime.register_bytes()
@@ -59,7 +56,11 @@ def fuse(
     results = [jax.ShapeDtypeStruct((batch_size, *x.shape), x.dtype) for x in jaxpr.out_avals]
     if not any(result.size for result in results):
         return [jnp.zeros(result.shape, result.dtype) for result in results]
-    program, arguments = generate(jaxpr, args, batched, batch_size)
+    try:
+        program, arguments = generate(jaxpr, args, batched, batch_size)
+    except (AssertionError, LookupError, RecursionError, TypeError, ValueError) as error:
+        # Users' functions can hold any jaxpr, and XLA still runs one that no rule foresaw.
+        raise Unsupported(f"the translation failed with {error!r}") from error
     try:
         return runtime.call(program, arguments, results, batch_size)
     except BuildError as error:

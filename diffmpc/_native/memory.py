@@ -17,7 +17,8 @@ def lifetimes(lines: list[str]) -> dict[str, Span]:
     opened: list[int] = []
     for number, line in enumerate(lines):
         for name in _BUFFER.findall(line):
-            last[name] = (*opened, number)
+            # Twice, to tell a line that opens a block from the lines inside that block.
+            last[name] = (*opened, number, number)
             first.setdefault(name, last[name])
         if line.endswith("{"):
             opened.append(number)

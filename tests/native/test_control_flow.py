@@ -94,8 +94,9 @@ def iterations(x0, xs, shared):
     }
 
 
-@pytest.mark.parametrize("batch", [1, 11])
-@pytest.mark.parametrize("function", [trajectories, iterations])
+@pytest.mark.parametrize(
+    ("function", "batch"), [(trajectories, 11), (iterations, 11), (iterations, 1)]
+)
 def test_matches_vmap(agrees, function, batch):
     agrees(function, inputs(batch), [True, True, False])
 

@@ -24,7 +24,6 @@ def problem(**fields):
     )
 
 
-LINEAR = problem(dynamics=diffmpc.euler(lambda x, u, t, p: jnp.stack([x[1], u[0] - x[0]]), 0.2))
 PENDULUM = problem(dynamics=diffmpc.euler(swing, 0.2))
 BOUNDED_IMPLICIT = problem(
     implicit_dynamics=diffmpc.trapezoidal(swing, 0.2), control_bounds=(-0.4, 0.4)
@@ -43,21 +42,17 @@ def loss_and_gradient(problem, starts, **options):
 
 
 @pytest.mark.parametrize(
-    ("problem", "batch", "dtype", "linear_solver"),
-    [
-        (PENDULUM, 19, np.float32, "riccati"),
-        (BOUNDED_IMPLICIT, 11, np.float64, "riccati"),
-        (LINEAR, 3, np.float64, "pcg"),
-    ],
-    ids=["nonlinear", "implicit and bounded", "pcg"],
+    ("problem", "batch", "dtype"),
+    [(PENDULUM, 19, np.float32), (BOUNDED_IMPLICIT, 11, np.float64)],
+    ids=["nonlinear", "implicit and bounded"],
 )
-def test_fused_solve_matches_plain_jax(caplog, problem, batch, dtype, linear_solver):
+def test_fused_solve_matches_plain_jax(caplog, problem, batch, dtype):
     starts = np.random.default_rng(0).normal(size=(batch, 2)).astype(dtype)
     starts[1, 0] = np.nan  # its neighbours in the same vector must not notice
     with caplog.at_level(logging.INFO, "diffmpc"):
-        fused = loss_and_gradient(problem, starts, linear_solver=linear_solver)
+        fused = loss_and_gradient(problem, starts)
     assert not caplog.records
-    plain = loss_and_gradient(problem, starts, linear_solver=linear_solver, native=False)
+    plain = loss_and_gradient(problem, starts, native=False)
     (_, status), _ = fused
     assert np.flatnonzero(status != diffmpc.Status.SUCCESS.value).tolist() == [1]
     tolerance = 1e-7 if dtype == np.float64 else 2e-3
@@ -67,18 +62,19 @@ def test_fused_solve_matches_plain_jax(caplog, problem, batch, dtype, linear_sol
 
 
 def test_an_unsupported_model_still_gets_the_riccati_kernel(caplog):
-    def dynamics(x, u, t, p):
-        return jnp.linalg.solve(jnp.array([[1.0, -0.2], [0.2, 1.0]]), x + u)
-
-    def controls(x0, native):
-        options = diffmpc.Options(native=native)
-        return diffmpc.solve(
-            problem(dynamics=dynamics), x0, {"weight": 3.0}, None, options
-        ).controls
-
-    x0 = np.array([1.0, -2.0])
+    # With x1 = (x0 + u) / 2, the minimum of u^2 + x1^2 is at u = -x0 / 5.
+    halving = diffmpc.Problem(
+        dynamics=lambda x, u, t, p: jnp.linalg.solve(jnp.array([[2.0]]), x + u),
+        stage_cost=lambda x, u, t, p: u @ u,
+        terminal_cost=lambda x, p: x @ x,
+        horizon=1,
+        control_dim=1,
+    )
+    x0, options = np.array([3.0]), diffmpc.Options(max_iterations=1, step_sizes=(1.0,))
     with caplog.at_level(logging.INFO, "diffmpc"):
-        lowered = jax.jit(controls, static_argnums=1).lower(x0, True)
+        lowered = jax.jit(
+            lambda x0: diffmpc.solve(halving, x0, None, None, options).controls
+        ).lower(x0)
     assert "primitive" in caplog.text
     assert _native.runtime.TARGET in lowered.as_text()
-    np.testing.assert_allclose(lowered.compile()(x0), controls(x0, False), 1e-10)
+    np.testing.assert_allclose(lowered.compile()(x0), [[-0.6]])

@@ -70,11 +70,8 @@ def test_a_failed_build_quotes_the_compiler_and_leaves_nothing(cache):
 
 
 @pytest.mark.usefixtures("fresh_runtime")
-@pytest.mark.parametrize(
-    ("name", "value", "count"), [("CXX", "absent-c++", 1), ("DIFFMPC_NATIVE", "0", 0)]
-)
-def test_plain_jax_takes_over(monkeypatch, name, value, count):
-    monkeypatch.setenv(name, value)
+def test_plain_jax_takes_over_from_a_missing_compiler_and_says_so_once(monkeypatch):
+    monkeypatch.setenv("CXX", "absent-c++")
     problem = diffmpc.Problem(
         dynamics=lambda x, u, t, p: x + u,
         stage_cost=lambda x, u, t, p: u @ u,
@@ -87,6 +84,14 @@ def test_plain_jax_takes_over(monkeypatch, name, value, count):
         warnings.simplefilter("always")
         lowered = jax.jit(lambda x0: diffmpc.solve(problem, x0).controls).lower(x0)
         assert diffmpc.cpu_backend() == "jax"
-    assert sum("absent-c++" in str(warning.message) for warning in caught) == len(caught) == count
+    assert sum("absent-c++" in str(warning.message) for warning in caught) == len(caught) == 1
     assert runtime.TARGET not in lowered.as_text()
     np.testing.assert_allclose(lowered.compile()(x0), [[-1.5]])
+
+
+@pytest.mark.usefixtures("fresh_runtime")
+@pytest.mark.filterwarnings("error")
+def test_turning_native_code_off_is_silent(monkeypatch):
+    monkeypatch.setenv("CXX", "absent-c++")
+    monkeypatch.setenv("DIFFMPC_NATIVE", "0")
+    assert diffmpc.cpu_backend() == "jax"
