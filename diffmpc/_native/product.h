@@ -4,7 +4,8 @@
 
 // The M x N tile at (top, left) of a b, summed in registers.
 template <int M, int N, class V, class A, class B>
-INLINE void product_tile(V* out, i64 top, i64 left, i64 columns, i64 depth, Strided<A> a, Strided<B> b) {
+INLINE void product_tile(V* out, i64 top, i64 left, i64 columns, i64 depth, Strided<A> a,
+    Strided<B> b) {
 #define EACH_ENTRY UNROLL for (i64 i = 0; i < M; ++i) UNROLL for (i64 j = 0; j < N; ++j)
   const A* from_a = a.data + top * a.row;
   const B* from_b = b.data + left * b.column;
@@ -20,11 +21,13 @@ template <class V, class A, class B>
 INLINE void multiply(V* out, i64 rows, i64 columns, i64 depth, Strided<A> a, Strided<B> b) {
   i64 left = 0, top;
   for (; left + 4 <= columns; left += 4) {
-    for (top = 0; top + 4 <= rows; top += 4) product_tile<4, 4>(out, top, left, columns, depth, a, b);
+    for (top = 0; top + 4 <= rows; top += 4)
+      product_tile<4, 4>(out, top, left, columns, depth, a, b);
     for (; top < rows; ++top) product_tile<1, 4>(out, top, left, columns, depth, a, b);
   }
   for (; left < columns; ++left) {
-    for (top = 0; top + 8 <= rows; top += 8) product_tile<8, 1>(out, top, left, columns, depth, a, b);
+    for (top = 0; top + 8 <= rows; top += 8)
+      product_tile<8, 1>(out, top, left, columns, depth, a, b);
     for (; top + 2 <= rows; top += 2) product_tile<2, 1>(out, top, left, columns, depth, a, b);
     if (top < rows) product_tile<1, 1>(out, top, left, columns, depth, a, b);
   }

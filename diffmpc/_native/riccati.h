@@ -81,13 +81,16 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
 
   V* next = P + horizon * NX * NX;
   for (i64 i = 0; i < NX; ++i) {
-    for (i64 j = i; j < NX; ++j) next[i * NX + j] = next[j * NX + i] = splat<V>(terminal[i * NX + j]);
+    for (i64 j = i; j < NX; ++j)
+      next[i * NX + j] = next[j * NX + i] = splat<V>(terminal[i * NX + j]);
     next[i * NX + i] += shift;
   }
   for (i64 t = horizon - 1; t >= 0; --t, next -= NX * NX) {
-    V *const now = next - NX * NX, *const gain = K + t * NU * NX, *const inverse = Rinv + t * NU * NU;
+    V *const now = next - NX * NX, *const gain = K + t * NU * NX,
+        *const inverse = Rinv + t * NU * NU;
     product<NX, N, NX>(matrix<N>(PJ), nothing, matrix<NX>(next), matrix<N>(jacobians[t]));
-    product<N, N, NX, true>(matrix<N>(Q), matrix<N>(hessians[t]), matrix<1, N>(jacobians[t]), matrix<N>(PJ));
+    product<N, N, NX, true>(matrix<N>(Q), matrix<N>(hessians[t]), matrix<1, N>(jacobians[t]),
+        matrix<N>(PJ));
     for (i64 i = 0; i < N; ++i) Q[i * N + i] += shift;
 
     // Q_uu = L D L' without pivoting. L goes below the diagonal of R, and 1 / D on it.
@@ -105,7 +108,8 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
     for (i64 i = 0; i < NU; ++i) {
       V y[NX];
       UNROLL for (i64 j = 0; j < NX; ++j) y[j] = Q[j * N + NX + i];
-      for (i64 k = 0; k < i; ++k) UNROLL for (i64 j = 0; j < NX; ++j) y[j] -= R[i * N + k] * Y[k * NX + j];
+      for (i64 k = 0; k < i; ++k)
+        UNROLL for (i64 j = 0; j < NX; ++j) y[j] -= R[i * N + k] * Y[k * NX + j];
       const V scale = -R[i * N + i];
       UNROLL for (i64 j = 0; j < NX; ++j) Y[i * NX + j] = y[j], gain[i * NX + j] = scale * y[j];
     }
@@ -115,7 +119,8 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
     for (i64 i = NU - 2; i >= 0; --i) {
       V row[NX];
       UNROLL for (i64 j = 0; j < NX; ++j) row[j] = gain[i * NX + j];
-      for (i64 k = i + 1; k < NU; ++k) UNROLL for (i64 j = 0; j < NX; ++j) row[j] -= R[k * N + i] * gain[k * NX + j];
+      for (i64 k = i + 1; k < NU; ++k)
+        UNROLL for (i64 j = 0; j < NX; ++j) row[j] -= R[k * N + i] * gain[k * NX + j];
       UNROLL for (i64 j = 0; j < NX; ++j) gain[i * NX + j] = row[j];
     }
 
@@ -159,7 +164,8 @@ INLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K,
     apply<N, NX>(q, gradients[t], matrix<1, N>(jacobians[t]), v);
     apply<NX, NU>(lam + t * NX, q, matrix<1, NX>(K[t]), q + NX);
     UNROLL for (i64 i = 0; i < NU; ++i) descent[i] = -q[NX + i];
-    product<NU, 1, NU>(matrix<1>(du + t * NU), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]), matrix<1>(descent));
+    product<NU, 1, NU>(matrix<1>(du + t * NU), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]),
+        matrix<1>(descent));
   }
 
   for (i64 i = 0; i < NX; ++i) dx[i] = splat<V>(initial[i]);

@@ -54,9 +54,12 @@ struct Job {
 
   int64_t work(char* scratch) {
     int64_t done = 0;
-    for (int64_t group; (group = __atomic_fetch_add(&claimed, 1, __ATOMIC_RELAXED)) < groups; ++done) {
+    for (;; ++done) {
+      const int64_t group = __atomic_fetch_add(&claimed, 1, __ATOMIC_RELAXED);
+      if (group >= groups) break;
       const int64_t first = group * program->lanes, left = batch - first;
-      program->group(inputs, outputs, shared, scratch, first, left < program->lanes ? left : program->lanes);
+      program->group(inputs, outputs, shared, scratch, first,
+          left < program->lanes ? left : program->lanes);
     }
     __atomic_fetch_add(&finished, done, __ATOMIC_RELEASE);
     return done;
@@ -90,11 +93,13 @@ void recruit(XLA_FFI_CallFrame* frame, Job* job) {
   const int64_t useful = each * (job->groups - 1) / kWorthAThreadNanoseconds;
   if (useful == 0) return;
   int64_t threads = 1;
-  XLA_FFI_ThreadPool_NumThreads_Args count{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr, frame->ctx, &threads};
+  XLA_FFI_ThreadPool_NumThreads_Args count{
+      XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr, frame->ctx, &threads};
   if (!succeeded(api, api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
   for (int64_t helper = 1; helper < threads && helper < job->groups && helper <= useful; ++helper) {
     __atomic_fetch_add(&job->owners, 1, __ATOMIC_RELAXED);
-    XLA_FFI_ThreadPool_Schedule_Args task{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame->ctx, help, job};
+    XLA_FFI_ThreadPool_Schedule_Args task{
+        XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame->ctx, help, job};
     if (!succeeded(api, api->XLA_FFI_ThreadPool_Schedule(&task))) job->release();
   }
 }
@@ -107,8 +112,10 @@ int64_t attribute(XLA_FFI_CallFrame* frame, int index) {
 
 extern "C" XLA_FFI_Error* diffmpc_handler(XLA_FFI_CallFrame* frame) {
   if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-    XLA_FFI_Metadata* metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
-    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
+    XLA_FFI_Metadata* metadata =
+        reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
+    metadata->api_version =
+        {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
     metadata->traits = 0;
     return nullptr;
   }
@@ -123,14 +130,19 @@ extern "C" XLA_FFI_Error* diffmpc_handler(XLA_FFI_CallFrame* frame) {
   const int64_t inputs = frame->args.size, outputs = frame->rets.size;
   char* shared = shared_arena.reserve(program->shared_bytes);
   char* scratch = scratch_arena.reserve(program->scratch_bytes);
-  void* memory = shared && scratch ? malloc(sizeof(Job) + (inputs + outputs) * sizeof(void*)) : nullptr;
+  void* memory =
+      shared && scratch ? malloc(sizeof(Job) + (inputs + outputs) * sizeof(void*)) : nullptr;
   if (!memory)
-    return fail(frame->api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "diffmpc: out of memory in the native kernel.");
+    return fail(frame->api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED,
+        "diffmpc: out of memory in the native kernel.");
   Job* job = static_cast<Job*>(memory);
   void** data = reinterpret_cast<void**>(job + 1);
-  for (int64_t i = 0; i < inputs; ++i) data[i] = static_cast<XLA_FFI_Buffer*>(frame->args.args[i])->data;
-  for (int64_t i = 0; i < outputs; ++i) data[inputs + i] = static_cast<XLA_FFI_Buffer*>(frame->rets.rets[i])->data;
-  *job = {program, data, data + inputs, shared, batch, (batch + program->lanes - 1) / program->lanes, 0, 0, 1};
+  for (int64_t i = 0; i < inputs; ++i)
+    data[i] = static_cast<XLA_FFI_Buffer*>(frame->args.args[i])->data;
+  for (int64_t i = 0; i < outputs; ++i)
+    data[inputs + i] = static_cast<XLA_FFI_Buffer*>(frame->rets.rets[i])->data;
+  const int64_t groups = (batch + program->lanes - 1) / program->lanes;
+  *job = {program, data, data + inputs, shared, batch, groups, 0, 0, 1};
 
   program->prologue(job->inputs, job->outputs, shared, scratch, 0, 1);
   recruit(frame, job);
@@ -145,7 +157,8 @@ extern "C" XLA_FFI_Error* diffmpc_handler(XLA_FFI_CallFrame* frame) {
 // Callers take turns. Programs stay for the life of the process, as XLA may call them at any time.
 extern "C" void diffmpc_register(int64_t key, int64_t lanes, int64_t shared_bytes,
                                  int64_t scratch_bytes, Part* prologue, Part* group) {
-  Program* program = new Program{key, lanes, shared_bytes, scratch_bytes, prologue, group, kWorthAThreadNanoseconds, programs};
+  Program* program = new Program{
+      key, lanes, shared_bytes, scratch_bytes, prologue, group, kWorthAThreadNanoseconds, programs};
   __atomic_store_n(&programs, program, __ATOMIC_RELEASE);
 }
 

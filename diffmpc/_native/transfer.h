@@ -9,7 +9,8 @@ INLINE V zip(V a, V b) {
 #if defined(__clang__) || __GNUC__ >= 12
   else return __builtin_shufflevector(a, b, (Half * LANES / 2 + Lane / 2 + Lane % 2 * LANES)...);
 #else
-  else return __builtin_shuffle(a, b, decltype(a < b){(Half * LANES / 2 + Lane / 2 + Lane % 2 * LANES)...});
+  else return __builtin_shuffle(
+      a, b, decltype(a < b){(Half * LANES / 2 + Lane / 2 + Lane % 2 * LANES)...});
 #endif
 }
 
