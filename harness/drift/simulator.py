@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,7 @@ def advance(
 ) -> jax.Array:
     """Return the state one step later, while the actuators move linearly to ``next_control``."""
 
-    def rates(time: jax.Array, state: jax.Array, _: None) -> jax.Array:
+    def rates(time: Any, state: jax.Array, _: None) -> jax.Array:
         distance = state[DISTANCE]
         actuators = control + time / STEP * (next_control - control)
         vehicle = vehicle_at(jnp, road, distance)
@@ -32,7 +34,7 @@ def advance(
     length = STEP / _SUBSTEPS
 
     # Stepping by hand spares the adaptive loop and the checkpointing of `diffeqsolve`.
-    def substep(carry, time):
+    def substep(carry: tuple[jax.Array, Any], time: jax.Array) -> tuple[Any, None]:
         state, memory = carry
         state, _, _, memory, _ = solver.step(term, time, time + length, state, None, memory, False)
         return (state, memory), None

@@ -101,7 +101,7 @@ def _untrained(batch: int, learning_rate: float, seed: int) -> LearnedParameters
 def _resumed(path: Path, untrained: LearnedParameters) -> LearnedParameters:
     learned = load_policy(path)
     state = learned.state
-    moments = all(np.shape(state.get(name)) == BASELINE.shape for name in untrained.state)
+    moments = all(np.shape(state.get(name, ())) == BASELINE.shape for name in untrained.state)
     curves = all(len(learned.history.get(name, ())) == learned.step for name in _CURVES)
     if not (moments and curves and min(state["second_moment"]) >= 0):
         raise ValueError(

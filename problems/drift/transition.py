@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import sys
 from types import SimpleNamespace
+from typing import Any
 
 import casadi
 import numpy as np
@@ -77,7 +78,7 @@ def optimise_transition() -> np.ndarray:
     program.minimize(SAMPLE_TIME * (effort + straying))
 
     program.set_initial(scaled, sketch / _SCALE[:, None])
-    quiet = {"print_level": 0, "sb": "yes", "tol": 1e-10}
+    quiet: dict[str, Any] = {"print_level": 0, "sb": "yes", "tol": 1e-10}
     program.solver("ipopt", {"print_time": False, "expand": True}, quiet)
     return np.asarray(program.solve().value(rows)).T
 

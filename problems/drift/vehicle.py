@@ -7,7 +7,6 @@ array API namespace, or anything else with ``sin``, ``cos``, ``sqrt`` and ``wher
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,9 +54,7 @@ def tyre_forces(
     return force_per_slip * slip_ratio, -force_per_slip * tan_slip_angle
 
 
-def body_rates(
-    xp: Any, body: Sequence[Array], control: Sequence[Array], vehicle: Vehicle
-) -> list[Array]:
+def body_rates(xp: Any, body: Array, control: Array, vehicle: Vehicle) -> list[Array]:
     """Return the time derivatives of (r, v, β, ω), which do not depend on the path."""
     yaw_rate, speed, sideslip, wheel_speed = body
     steering, torque = control

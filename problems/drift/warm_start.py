@@ -12,7 +12,7 @@ from . import tracking
 from .vehicle import CONTROL_DIM
 
 _STATE_WEIGHTS = np.array([*tracking.STATE_WEIGHTS.values(), *[0.0] * CONTROL_DIM])
-_RATE_WEIGHTS = [*tracking.RATE_WEIGHTS.values()] * tracking.PLAN_UNITS[-CONTROL_DIM:] ** 2
+_RATE_WEIGHTS = tracking.PLAN_UNITS[-CONTROL_DIM:] ** 2 * [*tracking.RATE_WEIGHTS.values()]
 # The share of each Gauss-Newton step that lowers the cost. The last ones only close the defects.
 _SHARES = (0.25,) * 4 + (0.0,) * 6
 _DIFFERENCE = 1e-7
@@ -26,8 +26,9 @@ def previous_rates(
     states, rates = wanted.copy(), np.stack([tracking.planned_rates(plan) for plan in plans], 1)
     p = {"curvature": curvatures.T, "model_scales": model_scales}
     for share in _SHARES:
-        gradients = share * _STATE_WEIGHTS * (states - wanted), share * _RATE_WEIGHTS * rates
-        state_steps, rate_steps = _riccati_step(*_linearised(states, rates, p), *gradients)
+        a, b, c = _linearised(states, rates, p)
+        q, r = share * _STATE_WEIGHTS * (states - wanted), share * _RATE_WEIGHTS * rates
+        state_steps, rate_steps = _riccati_step(a, b, c, q, r)
         states, rates = states + state_steps, rates + rate_steps
     return rates.swapaxes(0, 1)
 
