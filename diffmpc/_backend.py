@@ -82,7 +82,7 @@ class Backend:
             index = jnp.argmax(accepted.at[-1].set(True))
             return candidates[index], accepted[index]
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             candidate = jax.lax.dynamic_index_in_dim(candidates, carry[0], keepdims=False)
             return carry[0] + 1, candidate, test(candidate)
 

@@ -42,10 +42,13 @@ class Minimiser(NamedTuple):
 class LinearSolver(Protocol):
     """Matrix work comes first and apart, so that instances with equal matrices can share it."""
 
-    def factor(self, matrices: Matrices, shift: Array, scales: Array) -> tuple[Any, Array]:
+    def factor(
+        self, matrices: Matrices, shift: Array, scales: Array, second_shift: Array | None = None
+    ) -> tuple[Any, Array]:
         """The factors for H + shift * I, and False if they already show it is not convex.
 
-        `scales` holds the cost's curvature along each entry of z.
+        `scales` holds the cost's curvature along each entry of z. If the factors show that, they
+        are computed again with any `second_shift`.
         """
 
     def solve(self, factors: Any, rhs: RightHandSide, hints: Hints) -> Minimiser: ...

@@ -11,14 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _native
 from ._context import Context
 from ._dense import inverse
 from ._kkt import at, stacked
 from ._lq import Hints, Matrices, RightHandSide
 from ._model import NodeModel
 from ._options import by_precision
-from ._riccati import Factors, Riccati
 from ._trajectory import Along, Node, Vector, prepend
 
 
@@ -93,23 +91,9 @@ def factorise(context: Context, blocks: Along, shift: Array, curvatures: Array) 
 
 def factorise_unshifted(context: Context, blocks: Along, curvatures: Array) -> System:
     """Factorise as it is, but for a negligible shift where the minimiser is not unique."""
-    solver, matrices = context.linear_solver, _matrices(blocks)
     zero = jnp.zeros((), curvatures.dtype)
     shift = by_precision(curvatures.dtype, double=1e-10, single=1e-5) * jnp.max(curvatures)
-    if isinstance(solver, Riccati) and solver.native:
-        # The kernel tries again in place, where the loop below would copy every factor.
-        *parts, convex = _native.factor(*matrices, zero, shift)
-        return System(blocks, Factors(matrices.jacobians, *parts), convex)
-    factors, convex = solver.factor(matrices, zero, curvatures)
-    if context.backend.pcg:
-        return System(blocks, factors, convex)
-    # Under vmap a loop that no instance enters costs nothing, while a cond runs both branches.
-    factors, convex, _ = jax.lax.while_loop(
-        lambda carry: ~carry[1] & ~carry[2],
-        lambda carry: (*solver.factor(matrices, shift, curvatures), jnp.array(True)),
-        (factors, convex, jnp.array(False)),
-    )
-    return System(blocks, factors, convex)
+    return System(blocks, *context.linear_solver.factor(_matrices(blocks), zero, curvatures, shift))
 
 
 def solve(context: Context, system: System, residual: Vector, hints: Hints) -> Direction:

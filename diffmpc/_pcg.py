@@ -47,7 +47,9 @@ class Pcg:
     tolerance: float
     max_iterations: int
 
-    def factor(self, matrices: Matrices, shift: Array, scales: Array) -> tuple[Factors, Array]:
+    def factor(
+        self, matrices: Matrices, shift: Array, scales: Array, second_shift: Array | None = None
+    ) -> tuple[Factors, Array]:
         _, nx, size = matrices.jacobians.shape
         dtype = matrices.hessians.dtype
         identity = jnp.eye(size, dtype=dtype)

@@ -38,9 +38,7 @@ class _Program:
     def __call__(self, backend: Backend, *operands: Array) -> list[Array]:
         count = self.fixed_tree.num_leaves
         fixed = self.fixed_tree.unflatten(operands[:count])
-        linear = jax.tree.structure(self.linear_types).unflatten(
-            _spread(operands[count:], self.given)
-        )
+        linear = _structure(self.linear_types).unflatten(_spread(operands[count:], self.given))
         # A GPU would otherwise multiply float32 matrices in a lower precision.
         with jax.default_matmul_precision("highest"):
             outputs = self.function(backend, fixed, linear)
@@ -59,15 +57,19 @@ def call(
 ) -> Any:
     """Run `function(backend, fixed, linear)`. None in `linear` stands for zeros."""
     fixed_leaves, fixed_tree = jax.tree.flatten(fixed)
-    linear_leaves = jax.tree.structure(linear_types).flatten_up_to(linear)
+    linear_leaves = _structure(linear_types).flatten_up_to(linear)
     given = tuple(leaf is not None for leaf in linear_leaves)
-    output_tree = jax.tree.structure(output_types)
+    output_tree = _structure(output_types)
     wanted = (True,) * output_tree.num_leaves
     program = _Program(
         function, transpose, options, fixed_tree, linear_types, output_types, given, wanted
     )
     operands = [*fixed_leaves, *compress(linear_leaves, given)]
     return output_tree.unflatten(_primitive.bind(*operands, program=program, batch=None))
+
+
+def _structure(tree: Any) -> Any:
+    return jax.tree.structure(tree)  # typed as Any, since mypy cannot see into JAX's PyTreeDef
 
 
 def _spread(values: Sequence[Any], mask: Sequence[bool], filler: Any = None) -> list[Any]:

@@ -1,12 +1,14 @@
 """The Riccati linear solver: direct, and sequential over the horizon."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import _native
 from ._dense import symmetric_inverse
 from ._lq import Hints, Matrices, Minimiser, RightHandSide
 from ._trajectory import append
@@ -23,27 +25,43 @@ class Factors(NamedTuple):
 class Riccati:
     native: bool
 
-    def factor(self, matrices: Matrices, shift: Array, scales: Array) -> tuple[Factors, Array]:
-        if self.native:
-            from ._native import riccati as kernel
-        *parts, convex = (kernel.factor if self.native else factor)(*matrices, shift)
+    def factor(
+        self, matrices: Matrices, shift: Array, scales: Array, second_shift: Array | None = None
+    ) -> tuple[Factors, Array]:
+        *parts, convex = (_native.factor if self.native else factor)(*matrices, shift, second_shift)
         return Factors(matrices.jacobians, *parts), convex
 
     def solve(self, factors: Factors, rhs: RightHandSide, hints: Hints) -> Minimiser:
-        if self.native:
-            from ._native import riccati as kernel
-        states, controls, multipliers = (kernel.sweep if self.native else sweep)(*factors, *rhs)
+        states, controls, multipliers = (_native.sweep if self.native else sweep)(*factors, *rhs)
         return Minimiser(states, controls, multipliers, jnp.array(True), jnp.int32(0))
 
 
 def factor(
+    jacobians: Array,
+    hessians: Array,
+    terminal_hessian: Array,
+    shift: Array,
+    second_shift: Array | None = None,
+) -> tuple[Array, ...]:
+    """The cost-to-go matrices, the gains, the inverse control Hessians, and convexity."""
+    recursion = partial(_recursion, jacobians, hessians, terminal_hessian)
+    if second_shift is None:
+        return recursion(shift)
+    # Under vmap a loop that no instance enters costs nothing, while a cond runs both branches.
+    return jax.lax.while_loop(
+        lambda carry: ~carry[0][-1] & ~carry[1],
+        lambda carry: (recursion(second_shift), jnp.array(True)),
+        (recursion(shift), jnp.array(False)),
+    )[0]
+
+
+def _recursion(
     jacobians: Array, hessians: Array, terminal_hessian: Array, shift: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The cost-to-go matrices, the gains, the inverse control Hessians, and convexity."""
     _, nx, size = jacobians.shape
     shifted = shift * jnp.eye(size, dtype=hessians.dtype)
 
-    def step(following: Array, stage: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def step(following: Array, stage: Any) -> tuple[Array, Any]:
         jacobian, hessian = stage
         total = hessian + shifted + jacobian.T @ (following @ jacobian)
         control_inverse, convex = symmetric_inverse(total[nx:, nx:])
@@ -73,13 +91,13 @@ def sweep(
     """The states, controls and multipliers for one right-hand side."""
     nx = jacobians.shape[1]
 
-    def backward(slope: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def backward(slope: Array, stage: Any) -> tuple[Array, Any]:
         jacobian, following, gain, control_inverse, gradient, defect = stage
         total = gradient + (slope + following @ defect) @ jacobian
         slope = total[:nx] + total[nx:] @ gain
         return slope, (slope, -control_inverse @ total[nx:])
 
-    def forward(x: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def forward(x: Array, stage: Any) -> tuple[Array, Any]:
         jacobian, gain, feedforward, defect = stage
         u = gain @ x + feedforward
         return jacobian @ jnp.concatenate([x, u]) + defect, (x, u)

@@ -39,7 +39,7 @@ class InputChange(NamedTuple):
 
     theta: list[Array]  # only the entries that are differentiated
     x0: Array
-    relay: Array
+    relay: Any  # None unless the backward pass is warm-started
 
 
 class OutputChange(NamedTuple):

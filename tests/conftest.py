@@ -1,3 +1,5 @@
+import os
+
 import jax
 from hypothesis import HealthCheck, settings
 
@@ -12,3 +14,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # The tests' problems are tiny, so optimising XLA's code costs far more than it saves.
+    if not config.getoption("benchmark", default=False):
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        jax.config.update("jax_disable_most_optimizations", True)

@@ -267,7 +267,7 @@ class Graph:
         """The entries of left @ right, computed as far outside the loops as they can be."""
         key = "product", left.shape, *left.flat, *right.flat
         if key not in self.memo:
-            block = innermost(node.block for node in (*left.flat, *right.flat))
+            block = innermost(node.block for matrix in (left, right) for node in matrix.ravel())
             size = len(left) * right.shape[1]
             result = Buffer(left[0, 0].dtype, 1, size, final=block is self.top)
             result.writers.append(Product(block, left, right, result))

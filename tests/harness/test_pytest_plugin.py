@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,9 @@ OURS = ["--benchmark", "--pyargs", "mpcbench.harness"]
 
 def pytest_process(*arguments):
     command = [sys.executable, "-m", "pytest", "-p", "no:hypothesispytest", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=240)
+    # pytest-benchmark turns itself off if it inherits the variables of an xdist worker.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
+    return subprocess.run(command, capture_output=True, text=True, timeout=240, env=env)
 
 
 def test_cases_run_outside_the_checkout_with_pytest_benchmarks_flags(bench):

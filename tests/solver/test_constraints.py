@@ -169,24 +169,25 @@ def test_random_feasible_programs_match_ipopt(linear_solver, seed):
 
 
 def power(x, u, t, p):
-    return x[1] ** 2 + 0.01 * u[0] ** 2 - 0.2 * p[3]
+    return x[1] ** 2 + 0.001 * u[0] ** 2 - 0.05 * p[3]
 
 
 def test_curved_constraints_of_every_kind(options):
     problem = pendulum(
         control_bounds=lambda t, p: (-2 * p[3], None),
         constraints=power,
-        terminal_constraints=lambda x, p: x[1] ** 2 - 0.01 * p[3],
+        terminal_constraints=lambda x, p: x[1] ** 2 - 0.0001 * p[3],
     )
 
     def restrict(opti, x, u, p):
         opti.subject_to(u >= -2 * p[3])
-        opti.subject_to(x[1, -1] ** 2 <= 0.01 * p[3])
+        opti.subject_to(x[1, -1] ** 2 <= 0.0001 * p[3])
         for t in range(u.numel()):
             opti.subject_to(power(x[:, t], u[:, t], t, p) <= 0)
 
     solution = check_against(ipopt_pendulum(restrict=restrict), problem, options, tolerance=1e-5)
-    assert (solution.constraint_multipliers.max(0) > 1e-3)[::2].all()  # both kinds are active
+    assert solution.constraint_multipliers[:, 2].max() > 1e-3  # the curved rows are active
+    assert solution.terminal_multipliers[0] > 1e-3
 
 
 def test_soft_constraints_and_a_terminal_equality(options):
