@@ -19,7 +19,7 @@ bench: setup
 	$(BIN)/mpcbench run --suite quick --out "$(OUT)"
 
 test: setup
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 setup: $(BASELINES:%=$(VENV)/.baseline-%)
 
