@@ -1,8 +1,10 @@
 """Finding the libraries that adapters need, without importing them."""
 
+import contextlib
 import importlib.machinery
 import importlib.metadata
 import importlib.util
+import subprocess
 import sys
 import sysconfig
 from dataclasses import dataclass
@@ -46,7 +48,17 @@ class Package:
     def version(self) -> str:
         path = [*sys.path, str(private_folder(self.module))]
         found = importlib.metadata.distributions(name=self.distribution or self.module, path=path)
-        return next((distribution.version for distribution in found), "unknown")
+        return next((distribution.version for distribution in found), None) or self._revision()
+
+    def _revision(self) -> str:
+        """The commit of a git checkout that is on the path without being installed."""
+        spec = self._public_spec()
+        for folder in (spec and spec.submodule_search_locations) or ():
+            command = ["git", f"--git-dir={Path(folder).parent / '.git'}", "rev-parse", "HEAD"]
+            with contextlib.suppress(OSError, subprocess.SubprocessError):
+                done = subprocess.run(command, capture_output=True, check=True, timeout=30)
+                return done.stdout.decode()[:7]
+        return "unknown"
 
     def _is_private(self) -> bool:
         return (private_folder(self.module) / self.module / self.marker).exists()

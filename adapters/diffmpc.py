@@ -40,7 +40,7 @@ def translate(model: Model, budget: Budget, **chosen: Any) -> tuple[Any, Any, di
     settings["step_sizes"] = list(options.step_sizes)
     direct = model.device == "cpu" and options.linear_solver != "pcg"
     if model.device == "cpu":
-        settings["cpu_path"] = diffmpc.cpu_backend() if direct and options.native else "jax"
+        settings["cpu_path"] = diffmpc.cpu_backend() if options.native else "jax"
     # A direct method gains nothing from a guess when one step solves the problem.
     needs_guess = not (direct and model.one_step_suffices)
     settings["warm_start"] = budget.options["warm_start"] and needs_guess

@@ -97,6 +97,9 @@ INLINE V minimum(V a, V b) { V smaller = a < b ? a : b; return a != a ? a : smal
       : "+v"(result), "=&Yk"(ordered) : "v"(other));                                    \
   result; })
 
+// Starts to move a line of memory into the second-level cache. Any address is safe.
+INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+
 // Runs of similar stores.
 template <class V, class T>
 OUTLINE void copy(V* to, const T* from, i64 step, i64 count) {

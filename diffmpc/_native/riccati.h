@@ -65,6 +65,35 @@ INLINE void apply(V* out, const Start* start, A a, const X* x) {
   product<M, 1, K>(matrix<1>(out), matrix<1>(start), a, matrix<1>(x));
 }
 
+// out = start + a x for a symmetric a. Reading only its upper triangle spares memory traffic.
+template <int N, class V, class A, class X>
+INLINE void apply_symmetric(V* out, const V* start, const A* a, const X* x) {
+  if constexpr (is_real<A> || N > 12) {
+    apply<N, N>(out, start, matrix<1, N>(a), x);
+  } else {
+    V sum[N];
+    UNROLL for (i64 i = 0; i < N; ++i) sum[i] = start[i];
+    UNROLL for (i64 i = 0; i < N; ++i) UNROLL for (i64 j = i; j < N; ++j) {
+      sum[i] += a[i * N + j] * x[j];
+      if (j > i) sum[j] += a[i * N + j] * x[i];
+    }
+    UNROLL for (i64 i = 0; i < N; ++i) out[i] = sum[i];
+  }
+}
+
+// Fetches the coming stage's blocks early, if the horizon is too long to stay in the cache.
+// The processor does not foresee a walk backwards over blocks that are each read forwards.
+template <int NX, int NU>
+struct Lookahead {
+  i64 horizon;
+  template <class T>
+  void operator()(const T* block, i64 count) const {
+    if constexpr (!is_real<T>)
+      if (horizon * NX * (NX + NU) * sizeof(T) > (512 << 10))
+        for (u64 i = 0; i < count * sizeof(T); i += 64) prefetch((const char*)block + i);
+  }
+};
+
 // Computes the cost-to-go Hessians P, the gains K and the inverses Rinv of the control Hessians.
 // Returns whether every pivot was positive. Only the upper triangles of the Hessians count.
 // `work` holds 2 (NX + NU)^2 values.
@@ -77,6 +106,7 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
   V* const Q = work;           // N x N: the Hessian of the stage cost plus the cost to go
   V* const PJ = work + N * N;  // NX x N
   V* const Y = PJ;             // NU x NX, once PJ has been used
+  const Lookahead<NX, NU> fetch{horizon};
   auto positive = zero == zero;
 
   V* next = P + horizon * NX * NX;
@@ -88,10 +118,13 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
   for (i64 t = horizon - 1; t >= 0; --t, next -= NX * NX) {
     V *const now = next - NX * NX, *const gain = K + t * NU * NX,
         *const inverse = Rinv + t * NU * NU;
+    if (t) fetch(now - NX * NX, NX * NX);
     product<NX, N, NX>(matrix<N>(PJ), nothing, matrix<NX>(next), matrix<N>(jacobians[t]));
+    if (t) fetch(gain - NU * NX, NU * NX), fetch(inverse - NU * NU, NU * NU);
     product<N, N, NX, true>(matrix<N>(Q), matrix<N>(hessians[t]), matrix<1, N>(jacobians[t]),
         matrix<N>(PJ));
     for (i64 i = 0; i < N; ++i) Q[i * N + i] += shift;
+    if (t) fetch(jacobians[t - 1], NX * N);
 
     // Q_uu = L D L' without pivoting. L goes below the diagonal of R, and 1 / D on it.
     V* const R = Q + NX * N + NX;
@@ -155,13 +188,16 @@ INLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K,
                    V* dx, V* du, V* lam) {
   constexpr int N = NX + NU;
   const V zero{};
+  const Lookahead<NX, NU> fetch{horizon};
 
   // Backwards, lam holds the cost-to-go gradients p, and du the feedforward terms k.
   for (i64 i = 0; i < NX; ++i) lam[horizon * NX + i] = splat<V>(terminal[i]);
   for (i64 t = horizon - 1; t >= 0; --t) {
     V v[NX], q[N], descent[NU];
-    apply<NX, NX>(v, lam + (t + 1) * NX, matrix<1, NX>(P[t + 1]), defects[t]);
+    if (t) fetch(jacobians[t - 1], NX * N);
+    apply_symmetric<NX>(v, lam + (t + 1) * NX, P[t + 1], defects[t]);
     apply<N, NX>(q, gradients[t], matrix<1, N>(jacobians[t]), v);
+    if (t) fetch(K[t - 1], NU * NX), fetch(Rinv[t - 1], NU * NU);
     apply<NX, NU>(lam + t * NX, q, matrix<1, NX>(K[t]), q + NX);
     UNROLL for (i64 i = 0; i < NU; ++i) descent[i] = -q[NX + i];
     product<NU, 1, NU>(matrix<1>(du + t * NU), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]),
@@ -171,7 +207,7 @@ INLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K,
   for (i64 i = 0; i < NX; ++i) dx[i] = splat<V>(initial[i]);
   for (i64 t = 0;; ++t) {
     V *const x = dx + t * NX, *const u = du + t * NU;
-    if constexpr (Multipliers) apply<NX, NX>(lam + t * NX, lam + t * NX, matrix<1, NX>(P[t]), x);
+    if constexpr (Multipliers) apply_symmetric<NX>(lam + t * NX, lam + t * NX, P[t], x);
     if (t == horizon) break;
     apply<NU, NX>(u, u, matrix<NX>(K[t]), x);
     apply<NX, NX>(x + NX, defects[t], matrix<N>(jacobians[t]), x);

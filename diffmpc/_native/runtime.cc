@@ -2,6 +2,7 @@
 // groups of instances over XLA's thread pool.
 #include <sched.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <time.h>
 
 #include "xla/ffi/api/c_api.h"
@@ -23,6 +24,9 @@ Program* programs = nullptr;
 // Below this much work, waking another thread costs more than it saves.
 constexpr int64_t kWorthAThreadNanoseconds = 30000;
 
+// A long horizon's working memory spans more small pages than the processor can keep track of.
+constexpr int64_t kHugePage = 2 << 20;
+
 // Memory that a thread keeps between calls, so that it stays mapped and in the cache.
 struct Arena {
   void* data = nullptr;
@@ -31,8 +35,12 @@ struct Arena {
   char* reserve(int64_t bytes) {
     if (bytes >= size) {
       free(data);
-      size = bytes + 1;
-      if (posix_memalign(&data, 128, size)) data = nullptr, size = 0;
+      const int64_t unit = bytes > kHugePage / 4 ? kHugePage : 128;
+      size = (bytes / unit + 1) * unit;
+      if (posix_memalign(&data, unit, size)) data = nullptr, size = 0;
+#ifdef MADV_HUGEPAGE
+      if (data && unit == kHugePage) madvise(data, size, MADV_HUGEPAGE);
+#endif
     }
     return static_cast<char*>(data);
   }

@@ -39,6 +39,7 @@ INLINE void pack(const Group& group, V* to, const T* from, i64 size, i64 count) 
         V row;
         __builtin_memcpy(&row, source[lane] + i, sizeof(V));
         rows[lane] = row;
+        if (count < size) prefetch(source[lane] + i + 2 * count);  // a table is read in order
       }
       transpose(rows);
       UNROLL for (i64 j = 0; j < LANES; ++j) to[i + j] = rows[j];

@@ -8,7 +8,9 @@ from .graph import BOOL, INDEX, Block, Buffer, Node
 
 # A larger per-instance argument is turned into vectors a row at a time, as rows are needed.
 _MAX_PACKED_AT_ONCE = 1024
-# A still larger one is read where it lies.
+# Beyond this its vectors would not stay in the cache, so each use packs its row afresh.
+_MAX_KEPT = 1 << 13
+# One this large that is not read by rows is read where it lies.
 _MAX_PACKED = 1 << 18
 _LONGEST_INLINE = 300
 
@@ -112,11 +114,11 @@ class Values:
             self.header.append(f"const {kind}* const a{number} = (const {kind}*)inputs[{number}];")
         return f"a{buffer.argument}"
 
-    def _pack(self, buffer: Buffer, start: str, count: int) -> str:
+    def _pack(self, buffer: Buffer, start: str, count: int, target: str | None = None) -> str:
         return self.speller.kernel(
             f"pack<{int(buffer.dtype == BOOL)}>",
             ("const Group&", "g"),
-            (f"{self.type(buffer)}*", f"{self.pointer(buffer)} + {start}"),
+            (f"{self.type(buffer)}*", target or f"{self.pointer(buffer)} + {start}"),
             (f"const {c_type(buffer.dtype)}*", f"{self._argument(buffer)} + {start}"),
             ("i64", buffer.rows * buffer.width),
             ("i64", count),
@@ -133,19 +135,33 @@ class Values:
             pack = self._pack(buffer, f"{index} * {buffer.width}", buffer.width)
             self.lines[block].append(f"if (!{flag}) {{ {flag} = 1; {pack} }}")
 
+    def _passing_row(self, buffer: Buffer, row: Node, block: Block) -> str:
+        """A pointer to one row's vectors, in memory that the next pass of the block reuses."""
+        key = "passing", buffer, row
+        if key not in self.names:
+            copy = Buffer(buffer.dtype, 1, buffer.width)
+            self.plan.varying.add(copy)
+            self.names[key] = self.pointer(copy)
+            start = f"{self.name(row)} * {buffer.width}"
+            self.lines[block].append(self._pack(buffer, start, buffer.width, self.names[key]))
+        return self.names[key]
+
     def _load(self, node: Node) -> None:
         (buffer, column), (row,) = node.detail, node.args
-        size = buffer.rows * buffer.width
-        if self.is_vector(row) or (buffer.batched and size > _MAX_PACKED):
+        size = buffer.rows * buffer.width if buffer.batched else 0
+        by_row = column is not None and buffer.width > 1 and ("packed", buffer) not in self._done
+        if self.is_vector(row) or (size > _MAX_PACKED and not by_row):
             self._gather(node)
             return
-        by_row = column is not None and buffer.width > 1 and ("packed", buffer) not in self._done
-        if buffer.batched and size > _MAX_PACKED_AT_ONCE and by_row:
-            self._pack_row(buffer, row, node.block)
+        if by_row and size > _MAX_KEPT:
+            self.addresses[node] = self._passing_row(buffer, row, node.block), column
         else:
-            self.pack_whole(buffer)
+            if by_row and size > _MAX_PACKED_AT_ONCE:
+                self._pack_row(buffer, row, node.block)
+            else:
+                self.pack_whole(buffer)
+            self.addresses[node] = self.address(buffer, row, column)
         # Naming the element at each use, not once, keeps it out of the registers.
-        self.addresses[node] = self.address(buffer, row, column)
         self.names[node] = "{}[{}]".format(*self.addresses[node])
 
     def _gather(self, node: Node) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from mpcbench.adapters import get_adapter, list_adapters, prepare
+from mpcbench.adapters import Package, get_adapter, list_adapters, prepare
 from mpcbench.harness.cli import build_app
 from mpcbench.harness.judging.conformance import KIT
 from mpcbench.problems.references import Reference
@@ -142,3 +142,17 @@ def test_new_adapter_refuses_and_overwrites_nothing(arguments, message):
     result = new_adapter(*arguments)
     assert result.exit_code == 2 and message in result.output
     assert list(Path().rglob("*.py")) == [file] and file.read_text() == "mine = 1"
+
+
+def test_a_checkout_on_the_path_is_recorded_by_its_commit(tmp_path, monkeypatch):
+    write("copy/copied_solver/__init__.py", text="\n")
+    monkeypatch.syspath_prepend(tmp_path / "copy")
+    assert Package("copied_solver").version() == "unknown"
+
+    def git(*arguments):
+        command = ["git", "-C", "copy", "-c", "user.name=t", "-c", "user.email=t@example.org"]
+        return subprocess.check_output([*command, *arguments], text=True)
+
+    git("init")
+    git("commit", "--allow-empty", "--no-gpg-sign", "--message=first")
+    assert Package("copied_solver").version() == git("log", "--format=%H")[:7]

@@ -118,8 +118,8 @@ def test_names_on_the_command_line_narrow_and_extend_a_suite():
     assert pairs(cases_of("quick", solvers=["DiffMPC-Torch"])) == {("qp-small", "diffmpc-torch")}
     named = cases_of("quick", solvers=["diffmpc-torch"], problems=["QP1", "attitude"])
     assert pairs(named) == {("qp1", "diffmpc-torch"), ("attitude", "diffmpc-torch")}
-    swept = cases_of("scaling", problems=["qp1"], solvers=["diffmpc"])
-    assert (pairs(swept), len(swept)) == ({("qp1", "diffmpc")}, 12)
+    swept = cases_of("scaling", problems=["qp3"], solvers=["diffmpc"])
+    assert (pairs(swept), len(swept)) == ({("qp3", "diffmpc")}, 13)
     both = cases_of("paper", protocols=["paper"], devices=["cpu", "gpu"], seeds=2)
     assert {(c.settings.protocol, c.device, c.seeds) for c in both} == {
         ("paper", device, (0, 1)) for device in ("cpu", "gpu")

@@ -84,6 +84,13 @@ def test_matches_plain_jax_with_indefinite_and_broken_instances():
     assert_solves([x[2] for x in native], [x[2] for x in qp])
 
 
+def test_a_horizon_long_enough_to_be_prefetched_matches_plain_jax():
+    qp = random_qp(4, 3, 1200, (9,))
+    native, plain = (jax.jit(jax.vmap(solver(kernels)))(*qp) for kernels in (_native, _riccati))
+    for got, want in zip(native, plain, strict=True):
+        np.testing.assert_allclose(got, want, rtol=1e-8, atol=1e-8)
+
+
 def test_only_instances_that_are_not_convex_take_the_second_shift():
     matrices = random_qp(4, 3, 5, (11,))[:3]
     matrices[1][2, 1] -= 9 * np.eye(7)

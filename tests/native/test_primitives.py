@@ -143,6 +143,16 @@ def test_run_time_indices(agrees, own_index, own_table):
     agrees(functions, args, [own_index, own_table, True])
 
 
+def test_a_table_too_long_to_keep_in_vectors(agrees):
+    def functions(table, x):
+        def step(x, t):
+            return jnp.tanh(table[t] @ x - x @ table[t + 1]), table[t, 0] * table[0, 1]
+
+        return lax.scan(step, x, jnp.arange(len(table) - 1)), table[-1] @ x
+
+    agrees(functions, [0.1 * draw(11, 1000, 3, 3), draw(11, 3)], [True, True])
+
+
 def test_derivatives_through_wrapped_functions(agrees):
     @jax.custom_vjp
     def doubled(x):
