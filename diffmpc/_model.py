@@ -181,7 +181,9 @@ class _Tracer:
         for const in closed.consts:
             if self._positions.setdefault(id(const), len(self.theta)) == len(self.theta):
                 self.theta.append(const)
-        return _Traced(closed.jaxpr, tuple(self._positions[id(const)] for const in closed.consts))
+        # Newer JAX keeps the constants in the jaxpr itself, where tracers among them would leak.
+        jaxpr = ClosedJaxpr(closed.jaxpr, []).jaxpr if closed.jaxpr is closed else closed.jaxpr
+        return _Traced(jaxpr, tuple(self._positions[id(const)] for const in closed.consts))
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
@@ -206,8 +208,8 @@ def _has_constant_derivative(function: _Traced, order: int) -> bool:
 
         return differentiated(point, order)
 
-    *point, time = (variable.aval for variable in jaxpr.invars)
-    consts = [variable.aval for variable in jaxpr.constvars]
+    *consts, x, u, x_next, time = (variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars))
+    point = [x, u, x_next]
     traced = jax.make_jaxpr(derivative)(point, point, consts, time)
     _, used = dce_jaxpr(traced.jaxpr, [True])
     return not any(used[: len(point)])

@@ -163,7 +163,8 @@ def _jvp(
     return jax.jvp(run, tuple(compress(operands, varied)), tuple(compress(tangents, varied)))
 
 
-def _drop_unused(used: Sequence[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    equation: JaxprEqn = rest[-1]  # newer JAX passes the live inputs before it
     if not any(used):
         return [False] * len(equation.invars), None
     if not all(used):

@@ -22,6 +22,9 @@ def generate(
     jaxpr: ClosedJaxpr, args: Sequence[Any], batched: Sequence[bool], batch_size: int
 ) -> tuple[runtime.Program, list[Any]]:
     """The program for a jaxpr, and the arguments to call it with."""
+    # Newer JAX traces einsum, searchsorted and others as single steps, to be expanded later.
+    if jaxpr.is_high and (expand := getattr(partial_eval, "lower_jaxpr2", None)):
+        jaxpr = expand(jaxpr)
     pruned, used = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.out_avals))
     flags = [flag and batch_size > 1 for flag in compress(batched, used)]
     graph, outputs, arguments = translate(

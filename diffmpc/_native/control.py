@@ -52,9 +52,16 @@ def _stacked(graph: Graph, buffer: Buffer, row: np.ndarray) -> Value:
     return Table(shape, buffer.dtype, rule, saved.memory, element=element)
 
 
+def _consts_and_carries(params: Params) -> tuple[int, int]:
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carries, _ = params["ft_in"].unpack()  # newer JAX keeps the operands' tree instead
+    return len(consts), len(carries)
+
+
 def scan(scope: Scope, params: Params, outs: Sequence[Any], *values: Value) -> list[Value]:
     graph, length, body = scope.graph, params["length"], params["jaxpr"]
-    fixed, count = params["num_consts"], params["num_carry"]
+    fixed, count = _consts_and_carries(params)
     consts, initial, xs = values[:fixed], values[fixed : fixed + count], values[fixed + count :]
     if length == 0:
         return [*initial, *(np.empty(out.shape, object) for out in outs[count:])]

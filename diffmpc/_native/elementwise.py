@@ -101,6 +101,15 @@ def _logistic(graph: Graph, params: Params, x: Node) -> Node:
     return _reciprocal(graph, graph.apply("add", graph.constant(1, x.dtype), decay))
 
 
+def _one_minus_square(graph: Graph, params: Params, x: Node) -> Node:
+    one = graph.constant(1, x.dtype)
+    return graph.apply("mul", graph.apply("add", one, x), graph.apply("sub", one, x))
+
+
+def _log2(graph: Graph, params: Params, x: Node) -> Node:
+    return graph.apply("mul", graph.apply("log", x), graph.constant(1 / np.log(2), x.dtype))
+
+
 def _select_n(graph: Graph, params: Params, which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return graph.select(which, cases[-1], cases[0])
@@ -145,6 +154,8 @@ RULES: dict[str, Rule] = {
     "sign": _sign,
     "abs": _abs,
     "logistic": _logistic,
+    "one_minus_square": _one_minus_square,
+    "log2": _log2,
     "select_n": _select_n,
     "is_finite": _is_finite,
     "shift_right_logical": _shift_right,

@@ -34,6 +34,7 @@ FACTOR, SWEEP = "diffmpc_riccati_factor", "diffmpc_riccati_sweep"
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "remat2": "jaxpr",
@@ -110,7 +111,7 @@ class Scope:
 
     def run(self, closed: core.ClosedJaxpr | core.Jaxpr, args: Sequence[Value]) -> list[Value]:
         jaxpr, consts = (
-            (closed, []) if isinstance(closed, core.Jaxpr) else (closed.jaxpr, closed.consts)
+            (closed.jaxpr, closed.consts) if isinstance(closed, core.ClosedJaxpr) else (closed, [])
         )
         values: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
         for var, array in zip(jaxpr.constvars, consts, strict=True):

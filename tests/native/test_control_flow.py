@@ -109,9 +109,9 @@ def program(function, batch, horizon):
 
 @pytest.mark.parametrize("function", [trajectories, iterations])
 def test_code_does_not_grow_with_the_horizon_nor_memory_with_the_batch(function):
-    short, long = program(function, 16, 1000), program(function, 16, 3000)
+    short, long = program(function, 16, 5000), program(function, 16, 15000)
     assert short.source.count("\n") == long.source.count("\n")
-    assert program(function, 256, 1000) == short
+    assert program(function, 256, 5000) == short
 
 
 def test_work_common_to_all_instances_runs_once():

@@ -9,7 +9,7 @@ from jax import lax
 from diffmpc import _native
 
 UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp exp2 expm1 log log1p cbrt
-erf erfc floor ceil round sqrt rsqrt logistic abs sign neg square is_finite""".split()  # noqa: SIM905
+log2 erf erfc floor ceil round sqrt rsqrt logistic abs sign neg square is_finite""".split()  # noqa: SIM905
 BINARY = "add sub mul div rem max min lt le gt ge eq ne".split()  # noqa: SIM905
 
 
