@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..problems import probe_loss
+from ..problems.spec import probe_loss
 from ._adapter import Adapter, Plan
 from ._exchange import to_jax
 from ._model import START, Model

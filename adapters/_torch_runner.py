@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.func import vmap
 
-from ..problems import probe_loss
+from ..problems.spec import probe_loss
 from ._adapter import Plan
 from ._exchange import to_torch
 from ._model import START

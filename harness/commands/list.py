@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 from .common import AdapterFiles
 
 if TYPE_CHECKING:
-    from ...adapters import Entry
+    from ...adapters._registry import Entry
 
 
 def command(adapters: AdapterFiles = None) -> None:
     """Show the solvers, problems, suites and devices."""
-    from ...adapters import list_adapters
-    from ...problems import broken_problems, get_problem, problem_names
+    from ...adapters._registry import list_adapters
+    from ...problems import get_problem, problem_names
+    from ...problems.registry import broken_problems
     from ..running.machine import this_machine
     from ..suites import built_in_suites, load_suite
 

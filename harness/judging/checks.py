@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...adapters import CannotRun, Entry, Prepared, Settings, prepare
+from ...adapters import Settings, prepare
+from ...adapters._prepared import CannotRun, Prepared
+from ...adapters._registry import Entry
 from ...problems import Instance, ProblemSpec, get_problem
 from ...problems.catalogue.cartpole import cold_starts
 from ...problems.references import Reference

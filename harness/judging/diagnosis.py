@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from ...problems import ProblemSpec
-from ...problems.references import Mistakes, candidate_mistakes
+from ...problems.references.mistakes import Mistakes, candidate_mistakes
 
 UNEXPLAINED = "unexplained"
 # Plans that are slightly off blur the match. A mistake must still remove all but this share.

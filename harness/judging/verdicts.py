@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...adapters import Plans, Prepared
+from ...adapters._prepared import Plans, Prepared
 from ...problems import Instance, ProblemSpec
-from ...problems.references import Mistakes, NoReferenceError, Reference, inspected_members
+from ...problems.references import NoReferenceError, Reference
+from ...problems.references.mistakes import Mistakes
+from ...problems.references.reference import inspected_members
 from ...reports.results import Accuracy
 from .diagnosis import UNEXPLAINED, diagnose
 from .errors import Gradient, gradient_error, group_errors, relative_error

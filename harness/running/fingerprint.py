@@ -16,7 +16,7 @@ from functools import cache
 from pathlib import Path
 
 from ...adapters import Package
-from ...problems import problem_source
+from ...problems.registry import problem_source
 from ..suites import Case
 from .machine import library_versions, thread_variables
 

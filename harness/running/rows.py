@@ -7,9 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...adapters import Plans, Prepared
+from ...adapters._prepared import Plans, Prepared
 from ...problems import Instance, ProblemSpec
-from ...problems.references import NoReferenceError, Reference, inspected_members
+from ...problems.references import NoReferenceError, Reference
+from ...problems.references.reference import inspected_members
 from ...reports.results import Accuracy, Pass, Row, Sizes, Status
 from ..judging import is_failure, judge
 from ..judging.errors import relative_error

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytest_benchmark.timers import default_timer
 
-from ...adapters import Entry, Plans, Prepared, Settings, prepare, to_numpy
+from ...adapters import Settings, prepare, to_numpy
+from ...adapters._prepared import Plans, Prepared
+from ...adapters._registry import Entry
 from ...problems import Instance, ProblemSpec
 from ...reports.results import Pass
 

@@ -15,7 +15,9 @@ from typing import Any
 
 import pytest
 
-from ...adapters import Settings, get_adapter, gpu_available
+from ...adapters import Settings
+from ...adapters._prepared import gpu_available
+from ...adapters._registry import get_adapter
 from ...problems import Instance, get_problem
 from ...reports.results import Pass
 from ..isolation import Channel

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...adapters import Entry, Settings, get_adapter, list_adapters
+from ...adapters import Settings
 from ...adapters._adapter import DEVICES
+from ...adapters._registry import Entry, get_adapter, list_adapters
 from ...adapters._settings import PROTOCOLS
 from ...problems import ProblemSpec, get_problem
 from . import values

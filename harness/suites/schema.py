@@ -8,7 +8,7 @@ from typing import Any
 
 from ...adapters._adapter import DEVICES, FRAMEWORKS
 from ...adapters._settings import PROTOCOLS
-from ...problems import SIZE_LIMITS
+from ...problems.sizes import SIZE_LIMITS
 from . import values
 from .document import Place, read_toml
 

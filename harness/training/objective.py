@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...adapters import Entry, prepare
+from ...adapters import prepare
+from ...adapters._registry import Entry
 from ...problems import Instance, ProblemSpec
 from .recipe import Recipe
 from .sharding import part_size, split_sum, sum_over_processes

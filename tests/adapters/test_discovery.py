@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from mpcbench.adapters import Package, get_adapter, list_adapters, prepare
+from mpcbench.adapters import Package, prepare
+from mpcbench.adapters._registry import get_adapter, list_adapters
 from mpcbench.harness.cli import build_app
 from mpcbench.harness.judging.conformance import KIT
 from mpcbench.problems.references import Reference
@@ -34,7 +35,7 @@ def new_adapter(name, framework="jax"):
 
 def test_listing_imports_no_framework():
     code = (
-        "import sys; from mpcbench.adapters import list_adapters\n"
+        "import sys; from mpcbench.adapters._registry import list_adapters\n"
         "for entry in list_adapters().values(): entry.obstacle(), entry.versions()\n"
         "print(sorted({'jax', 'torch', 'cvxpy', 'diffmpc'} & set(sys.modules)))"
     )

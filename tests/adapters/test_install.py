@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from mpcbench.adapters import Package, _install, _packages, get_adapter
+from mpcbench.adapters import Package, _install, _packages
+from mpcbench.adapters._registry import get_adapter
 from mpcbench.harness.cli import build_app
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from mpcbench.adapters import Adapter, CannotRun, Plan, Settings, Solver, gpu_available, prepare
+from mpcbench.adapters import Adapter, Plan, Settings, Solver, prepare
+from mpcbench.adapters._prepared import CannotRun, gpu_available
 from mpcbench.problems import Instance, ProblemSpec, array_namespace
 
 SPEC = ProblemSpec(

@@ -6,10 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from mpcbench.adapters import CannotRun, Settings, get_adapter, list_adapters, prepare
+from mpcbench.adapters import Settings, prepare
+from mpcbench.adapters._prepared import CannotRun
+from mpcbench.adapters._registry import get_adapter, list_adapters
 from mpcbench.harness.judging.conformance import KIT
 from mpcbench.problems import Instance, ProblemSpec, array_namespace, get_problem
-from mpcbench.problems.references import Mistakes, Reference
+from mpcbench.problems.references import Reference
+from mpcbench.problems.references.mistakes import Mistakes
 
 # Theseus and cvxpylayers convert tensors in a way that NumPy 2 deprecates.
 pytestmark = pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")

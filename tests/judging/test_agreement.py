@@ -4,12 +4,15 @@ import itertools
 
 import pytest
 
-from mpcbench.adapters import CannotRun, list_adapters, prepare
+from mpcbench.adapters import prepare
+from mpcbench.adapters._prepared import CannotRun
+from mpcbench.adapters._registry import list_adapters
 from mpcbench.harness.judging import judge
 from mpcbench.harness.judging.conformance import KIT
 from mpcbench.harness.judging.errors import gradient_error
 from mpcbench.problems import get_problem
-from mpcbench.problems.references import Mistakes, Reference
+from mpcbench.problems.references import Reference
+from mpcbench.problems.references.mistakes import Mistakes
 
 SMALL = {
     "qp-small": {"batch": 2, "horizon": 5, "episode_length": 3},

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from typer.testing import CliRunner
 
-from mpcbench.adapters import get_adapter
+from mpcbench.adapters._registry import get_adapter
 from mpcbench.harness.cli import build_app
 from mpcbench.harness.judging import conformance
 from mpcbench.harness.judging.checks import check_case

@@ -5,10 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from mpcbench.adapters import Plans
+from mpcbench.adapters._prepared import Plans
 from mpcbench.harness.judging import is_failure, judge
 from mpcbench.problems import Instance, ProblemSpec, get_problem
-from mpcbench.problems.references import Mistakes, Reference
+from mpcbench.problems.references import Reference
+from mpcbench.problems.references.mistakes import Mistakes
 from mpcbench.reports.results import Accuracy
 
 EXACT = Mistakes()

@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mpcbench.problems import Instance, ProblemSpec, get_problem, probe_loss
-from mpcbench.problems.references import Mistakes, NoReferenceError, Reference, reference
+from mpcbench.problems import Instance, ProblemSpec, get_problem
+from mpcbench.problems.references import NoReferenceError, Reference, reference
+from mpcbench.problems.references.mistakes import Mistakes
+from mpcbench.problems.spec import probe_loss
 
 EPISODE = {"batch": 2, "horizon": 6, "episode_length": 3}
 SMALL = {

@@ -7,14 +7,9 @@ import pytest
 from typer.testing import CliRunner
 
 from mpcbench.harness.cli import build_app
-from mpcbench.problems import (
-    ProblemError,
-    broken_problems,
-    get_problem,
-    problem_names,
-    problem_source,
-)
+from mpcbench.problems import ProblemError, get_problem, problem_names
 from mpcbench.problems.references import Reference
+from mpcbench.problems.registry import broken_problems, problem_source
 from mpcbench.problems.scaffold import write_problem
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mpcbench.adapters import get_adapter
+from mpcbench.adapters._registry import get_adapter
 from mpcbench.harness.training import load_parameters, loop
 from mpcbench.harness.training.objective import objective_for
 from mpcbench.harness.training.recipe import recipe_for

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mpcbench.harness.training import LearnedParameters, load_parameters, save_parameters
+from mpcbench.harness.training import LearnedParameters, load_parameters
+from mpcbench.harness.training.parameters import save_parameters
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "parameters-v1.json"
 

@@ -1,0 +1,28 @@
+"""Programs rely on these names. A release may add to them, and never takes one away."""
+
+import importlib
+
+import pytest
+
+PROMISED = {
+    "diffmpc": "Options Problem Solution Status cpu_backend euler initial_guess rk4 shift solve "
+    "trapezoidal with_control_rates",
+    "diffmpc.torch": "MPCLayer PerInstance shift",
+    "mpcbench.adapters": "Adapter Budget Model Package Plan Settings Solver prepare to_jax "
+    "to_numpy to_torch",
+    "mpcbench.problems": "Instance ProblemError ProblemSpec array_namespace get_problem lookup "
+    "problem_names",
+    "mpcbench.problems.references": "NoReferenceError Reference",
+    "mpcbench.reports": "Accuracy Machine Results ResultsError Row Run Sizes load merge "
+    "print_summary save write_report",
+    "mpcbench.harness.training": "LearnedParameters load_parameters",
+}
+
+
+@pytest.mark.parametrize("name", PROMISED)
+def test_a_module_exports_what_is_promised_and_no_more(name):
+    if name == "diffmpc.torch":
+        pytest.importorskip("torch")
+    module = importlib.import_module(name)
+    assert sorted(module.__all__) == PROMISED[name].split()
+    assert all(callable(getattr(module, each)) for each in module.__all__)
