@@ -94,8 +94,21 @@ class Model:
 
 def trace_model(problem: Problem, x0: Array, params: Any) -> tuple[Model, list[Array]]:
     """Trace and check the problem's functions. Returns the model and its `theta`."""
-    with untracked():
-        model, theta = _trace_model(problem, x0, params)
+    try:
+        with untracked():
+            model, theta = _trace_model(problem, x0, params)
+    except (TypeError, ValueError, LookupError) as error:
+        shapes = (
+            f"params{jax.tree_util.keystr(path)} {leaf.shape}"
+            for path, leaf in jax.tree.leaves_with_path(params)
+            if isinstance(leaf, Array)
+        )
+        error.add_note(
+            f"diffmpc gave the problem's functions these shapes: x {x0.shape} from x0, "
+            f"u ({problem.control_dim},) from control_dim, "
+            f"{', '.join(shapes) or f'params={params!r:.60}'}."
+        )
+        raise
     return model, [jnp.asarray(value) for value in theta]
 
 

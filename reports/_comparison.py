@@ -69,8 +69,8 @@ def compare(old: Results, new: Results, threshold: float) -> Comparison:
             changes += [Change(kind, label, now.name, text) for kind, text in found]
     if not pairs:
         raise ValueError(
-            "OLD and NEW have no case in common: a case needs the same problem, sizes, protocol, "
-            "device, solver and seed in both."
+            "OLD and NEW have no case in common: both need rows with the same problem, sizes, "
+            "protocol, device, solver and seed."
         )
     return Comparison(changes, pairs, elsewhere)
 

@@ -117,9 +117,10 @@ def _case_table(case: Case) -> PlainTable:
 
 def _standing(case: Case, entry: Entry) -> Cell:
     text, detail = words.outcome(entry), verdict_cell(entry).detail
+    if entry in case.ranked and entry.shares_factorisation:
+        detail = "reuses one factorisation"
     if entry in case.ranked[:1]:
-        shared = "reuses one factorisation" * bool(entry.shares_factorisation)
-        text, detail = f"{text}, fastest", shared
+        text += ", fastest"
     elif behind := case.behind_fastest(entry, case.deciding_pass):
         text += f", {words.with_interval(behind)} slower"
     return Cell(text, detail, tone_of(entry.outcome))

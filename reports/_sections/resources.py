@@ -23,8 +23,8 @@ def costs(survey: Survey) -> Section:
 
     cases = survey.primary or survey.sweep_points
     compiling = (
-        "The first backward call, and after it the first forward call. Each holds the tracing and "
-        "compilation, if the solver has any, and one run. Neither is part of any other time."
+        "Each cell gives the backward pass's first call, then the forward pass's. Each holds the "
+        "tracing and compilation, if any, and one run. Neither is part of any other time."
     )
     resident = "The largest resident size of the solver's process, with its libraries."
     tables = [

@@ -34,6 +34,8 @@ SCRIPTS = {page.name: python_in(page.read_text(encoding="utf-8")) for page in PA
 
 @pytest.mark.parametrize("page", [name for name, script in SCRIPTS.items() if script.strip()])
 def test_a_pages_code_runs(page, tmp_path):
+    if "import torch" in SCRIPTS[page]:
+        pytest.importorskip("torch")
     script = tmp_path / f"{Path(page).stem}_page.py"
     script.write_text(SCRIPTS[page], encoding="utf-8")
     run = subprocess.run(

@@ -89,6 +89,16 @@ def test_a_wrong_argument_is_named(changes, message):
         diffmpc.solve(**{"problem": SCALAR, "x0": 1.0, "params": 1.0, **changes})
 
 
+@pytest.mark.parametrize(
+    ("params", "told"), [({"q": np.ones(3)}, "params['q'] (3,)"), (None, "params=None")]
+)
+def test_an_error_inside_a_function_says_what_the_function_was_given(params, told):
+    problem = replace(SCALAR, dynamics=lambda x, u, t, p: p["q"] * x + u)
+    with pytest.raises(TypeError) as caught:
+        diffmpc.solve(problem, np.ones(2), params)
+    assert f"x (2,) from x0, u (1,) from control_dim, {told}" in caught.value.__notes__[0]
+
+
 def test_a_guess_from_another_horizon_is_named():
     with pytest.raises(ValueError, match=r"guess.controls .* \(1, 1\).* \(3, 1\)"):
         diffmpc.solve(SCALAR, 1.0, 1.0, diffmpc.initial_guess(scalar(horizon=3), 1.0, 1.0))
