@@ -16,6 +16,7 @@ from .._document import Cell
 from .._document import Table as PlainTable
 from .._sections import answer, resources, studies
 from .._sections.cells import error_cell, time_cell, tone_of, verdict_cell
+from .._sections.times import sharing_note
 from ..results import PASSES
 
 _STYLES = {"best": "bold", "good": "green", "warn": "yellow", "bad": "red", "muted": "dim"}
@@ -53,6 +54,8 @@ def print_comparison(comparison: Comparison, console: Console) -> None:
 def _print_survey(survey: Survey, console: Console) -> None:
     for case in survey.cases + survey.sweep_points:
         _print_table(_case_table(case), console)
+        if note := sharing_note(case):
+            console.print(Text(words.one_line(note) + "\n", "dim"))
     for block in studies.warm_starts(survey).blocks:
         if isinstance(block, PlainTable):
             _print_table(block, console)
@@ -117,8 +120,6 @@ def _case_table(case: Case) -> PlainTable:
 
 def _standing(case: Case, entry: Entry) -> Cell:
     text, detail = words.outcome(entry), verdict_cell(entry).detail
-    if entry in case.ranked and entry.shares_factorisation:
-        detail = "reuses one factorisation"
     if entry in case.ranked[:1]:
         text += ", fastest"
     elif behind := case.behind_fastest(entry, case.deciding_pass):

@@ -91,10 +91,13 @@ def _table(case: Case) -> Table:
     )
 
 
+def sharing_note(case: Case) -> str:
+    names = [entry.name for entry in case.listed if entry.shares_factorisation]
+    return f"One factorisation serves the whole batch in {words.listing(names)}." if names else ""
+
+
 def _note(case: Case) -> str:
-    sentences = []
-    if sharing := [entry.name for entry in case.listed if entry.shares_factorisation]:
-        sentences.append(f"One factorisation serves the whole batch in {words.listing(sharing)}.")
+    sentences = [note] if (note := sharing_note(case)) else []
     for status in ABSENT:
         if names := [entry.name for entry in case.entries if entry.outcome == status]:
             sentences.append(f"{status.capitalize()}: {words.listing(names)}.")
