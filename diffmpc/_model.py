@@ -195,7 +195,9 @@ class _Tracer:
             if self._positions.setdefault(id(const), len(self.theta)) == len(self.theta):
                 self.theta.append(const)
         # Newer JAX keeps the constants in the jaxpr itself, where tracers among them would leak.
-        jaxpr = ClosedJaxpr(closed.jaxpr, []).jaxpr if closed.jaxpr is closed else closed.jaxpr
+        jaxpr: Any = closed.jaxpr
+        if jaxpr is closed:
+            jaxpr = ClosedJaxpr(jaxpr, [])
         return _Traced(jaxpr, tuple(self._positions[id(const)] for const in closed.consts))
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from diffmpc import _native
 
 UNARY = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp exp2 expm1 log log1p cbrt
-log2 erf erfc floor ceil round sqrt rsqrt logistic abs sign neg square is_finite""".split()  # noqa: SIM905
+erf erfc floor ceil round sqrt rsqrt logistic abs sign neg square is_finite""".split()  # noqa: SIM905
 BINARY = "add sub mul div rem max min lt le gt ge eq ne".split()  # noqa: SIM905
 
 
@@ -24,6 +24,7 @@ def test_functions_of_reals(agrees, dtype, lanes):
             **{name: getattr(lax, name)(x) for name in UNARY},
             **{name: getattr(lax, name)(x, y) for name in (*BINARY, "atan2", "pow")},
             "powers": [x**3, x**-2, x**0, x**2.0, x / 3],
+            "log2": jnp.log2(x),
             "others": [jnp.rint(x), lax.clamp(dtype_of(-1), x, y), jnp.where(x > y, x, 2)],
             "converted": [x.astype(t) for t in (bool, "i1", "i4", "i8", "u4")],
         }
