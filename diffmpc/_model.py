@@ -197,7 +197,7 @@ class _Tracer:
         # Newer JAX keeps the constants in the jaxpr itself, where tracers among them would leak.
         jaxpr: Any = closed.jaxpr
         if jaxpr is closed:
-            jaxpr = ClosedJaxpr(jaxpr, [])
+            jaxpr = ClosedJaxpr(closed.jaxpr, [])
         return _Traced(jaxpr, tuple(self._positions[id(const)] for const in closed.consts))
 
 
