@@ -155,11 +155,11 @@ class Values:
             return
         if by_row and size > _MAX_KEPT:
             self.addresses[node] = self._passing_row(buffer, row, node.block), column
+        elif by_row and size > _MAX_PACKED_AT_ONCE:
+            self._pack_row(buffer, row, node.block)
+            self.addresses[node] = self.address(buffer, row, column)
         else:
-            if by_row and size > _MAX_PACKED_AT_ONCE:
-                self._pack_row(buffer, row, node.block)
-            else:
-                self.pack_whole(buffer)
+            self.pack_whole(buffer)
             self.addresses[node] = self.address(buffer, row, column)
         # Naming the element at each use, not once, keeps it out of the registers.
         self.names[node] = "{}[{}]".format(*self.addresses[node])

@@ -112,6 +112,8 @@ def test_code_does_not_grow_with_the_horizon_nor_memory_with_the_batch(function)
     short, long = program(function, 16, 5000), program(function, 16, 15000)
     assert short.source.count("\n") == long.source.count("\n")
     assert program(function, 256, 5000) == short
+    # A shorter table is kept in vectors, which takes other code.
+    assert short.source.count("\n") <= program(function, 16, 1000).source.count("\n")
 
 
 def test_work_common_to_all_instances_runs_once():
