@@ -34,6 +34,8 @@ class Evaluation(NamedTuple):
     conditions: Vector  # the Lagrangian's gradient in every unknown
     cost: Array
     peaks: Peaks
+    imbalance: Array  # the largest error of stationarity, for each entry of (x, u)
+    defects: Array  # the largest of each state's
 
 
 class Yardsticks(NamedTuple):
@@ -73,7 +75,7 @@ def evaluate(
     model, theta = context.model, context.theta
     weight = 1.0 if cost_weight is None else cost_weight
 
-    def visit(functions: NodeModel, t: Array, node: Node) -> tuple[Array, Peaks, Node]:
+    def visit(functions: NodeModel, t: Array, node: Node) -> tuple[object, ...]:
         z = stacked(node)
         cost_gradient = jax.grad(lambda z: weight * functions.cost(theta, at(node, z), t))
         gradient = jax.grad(functions.lagrangian, argnums=1)(theta, node, t, weight)
@@ -95,16 +97,22 @@ def evaluate(
         )
         if not model.stage.implicit:
             gradient = gradient._replace(x=gradient.x - node.multiplier)
-        return functions.objective(theta, node, t), peaks, gradient
+        defect = jnp.zeros_like(node.x) if functions.is_terminal else gradient.multiplier_next
+        errors = model.padded(jnp.abs(stacked(gradient))), jnp.abs(defect)
+        return functions.objective(theta, node, t), (peaks, *errors), gradient
 
-    cost, peaks, gradients = context.reduce_nodes(visit, point.nodes())
+    cost, (peaks, imbalance, worst), gradients = context.reduce_nodes(visit, point.nodes())
     states = gradients.part("x").joined()
     if model.stage.implicit:
         states += prepend(-point.multipliers[0], gradients.stages.x_next)
     first_defect = model.given(context.x0 - point.states[0], 0)
     defects = prepend(first_defect, gradients.stages.multiplier_next)
     conditions = Vector(states, gradients.stages.u, defects, gradients.part("dual"))
-    return Evaluation(conditions, cost, peaks)
+    if model.stage.implicit:
+        imbalance = conditions.magnitudes()
+    else:  # The first state is exact, but for an inexact solve of constant matrices.
+        worst = jnp.maximum(worst, jnp.abs(first_defect))
+    return Evaluation(conditions, cost, peaks, imbalance, worst)
 
 
 def yardsticks(
@@ -134,15 +142,14 @@ def measure(
 ) -> Errors:
     model, units, conditions = context.model, phase.units, evaluation.conditions
     scale = yardsticks(context, evaluation.peaks, phase, least)
-    imbalance = conditions.magnitudes()
-    # The first state is exact, but for an inexact solve of constant matrices.
-    defects = jnp.abs(conditions.multipliers[int(model.stage.implicit) :])
+    imbalance, defects = evaluation.imbalance, evaluation.defects
     tiny = jnp.finfo(model.dtype).tiny
-    violation = jnp.max(defects.max(0) / (units.of_defects(scale.sizes, model.state_dim) + tiny))
+    violation = jnp.max(defects / (units.of_defects(scale.sizes, model.state_dim) + tiny))
     defect_units = units.of_defects(units.variables, model.state_dim)
     coarse = jnp.max(imbalance * units.variables) / jnp.maximum(scale.work, units.cost)
-    coarse = jnp.maximum(coarse, jnp.max(defects.max(0) / defect_units))
-    infeasibility = jnp.sum(defects.sum(0) / defect_units)
+    coarse = jnp.maximum(coarse, jnp.max(defects / defect_units))
+    totals = jnp.abs(conditions.multipliers[int(model.stage.implicit) :]).sum(0)
+    infeasibility = jnp.sum(totals / defect_units)
 
     complementarity = jnp.zeros_like(violation)
     if model.constrained:
@@ -151,8 +158,8 @@ def measure(
     residual = jnp.maximum(
         jnp.max(imbalance / scale.forces), jnp.maximum(violation, complementarity)
     )
-    # A maximum may drop a NaN; a sum never does.
-    leaves = conditions.states, conditions.controls, conditions.multipliers
+    # XLA's maximum may drop a NaN; a sum never does, and nor does native code's maximum.
+    leaves = (imbalance, defects) if context.backend.loops else conditions[:3]
     checksum = evaluation.cost + sum(jnp.sum(leaf) for leaf in leaves)
     if model.constrained:
         checksum += infeasibility

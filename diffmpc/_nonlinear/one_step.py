@@ -1,5 +1,7 @@
 """Unconstrained linear-quadratic problems: one factorisation, one step, and any refinement."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -55,6 +57,18 @@ def optimise(context: Context, guess: Vector | None, system: newton.System | Non
         carry = step_on(*carry, warm)
         if context.options.max_iterations == 1:
             return carry[0]
-    return jax.lax.while_loop(
-        lambda carry: carry[0].unfinished(context), lambda carry: step_on(*carry, True), carry
-    )[0]
+
+    def refined(*carry: Any) -> Outcome:
+        return jax.lax.while_loop(
+            lambda carry: carry[0].unfinished(context), lambda carry: step_on(*carry, True), carry
+        )[0]
+
+    if context.backend.loops and context.backend.solver != "pcg":
+        # Refinement is rare. Evaluating again for it spares all other solves keeping their terms.
+        first = carry[0]
+        return jax.lax.cond(
+            first.unfinished(context),
+            lambda: refined(first, evaluate(context, first.point)),
+            lambda: first,
+        )
+    return refined(*carry)

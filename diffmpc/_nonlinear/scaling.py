@@ -147,8 +147,12 @@ def of_matrices(context: Context, blocks: Along) -> tuple[Array, Array]:
 
     stiffness = curvatures = context.reduce_nodes(diagonals, blocks.part("hessian"))[1]
     gains = blocks.stages.jacobian[0] ** 2
-    for _ in range(2):
-        stiffness = jnp.maximum(stiffness, jnp.max(gains * stiffness[: model.state_dim, None], 0))
+
+    def spread(_: Array, stiffness: Array) -> Array:
+        return jnp.maximum(stiffness, jnp.max(gains * stiffness[: model.state_dim, None], 0))
+
+    # Native code keeps the loop, and so shares its result among the instances.
+    stiffness = jax.lax.fori_loop(0, 2, spread, stiffness, unroll=True)
     stiffness = _positive_or(stiffness, _positive_or(_reciprocal(_reciprocal(stiffness).max()), 1))
     return _positive_or(curvatures, stiffness), stiffness
 

@@ -17,7 +17,8 @@ _HEADERS = {
     "multiply": "product.h",
     "refill": "refill.h",
     "factor": "riccati.h",
-    "sweep": "riccati.h",
+    "sweep_back": "riccati.h",
+    "sweep_forth": "riccati.h",
 }
 _VECTOR_ABI = {16: "b", 32: "d", 64: "e"}
 

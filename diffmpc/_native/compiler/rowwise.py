@@ -63,6 +63,8 @@ def rows(graph: Graph, value: Value, start: int, count: int, step: int = 1) -> V
         return np.empty((0, *value.shape[1:]), object)
     if count == 1:
         return value.row(graph.constant(start))[None]
+    if step == 1 and (start, count) in value.parts:
+        return value.parts[start, count]
     memory = None
     if value.memory and step == 1:
         memory = value.memory[0], graph.offset(value.memory[1], start), value.memory[2]
@@ -115,7 +117,13 @@ def _join(graph: Graph, out: Any, parts: Sequence[Value]) -> Table:
         part = int(np.searchsorted(starts, index.detail, "right")) - 1
         return tables[part].row(graph.offset(index, -starts[part]))
 
-    return Table(out.shape, out.dtype, rule, joined.memory, element=joined.element)
+    # A part that all instances share stays shared when it is sliced out again.
+    ready = {
+        (start, table.shape[0]): table
+        for start, table in zip(starts, tables, strict=True)
+        if table.memory or table.repeated
+    }
+    return Table(out.shape, out.dtype, rule, joined.memory, element=joined.element, parts=ready)
 
 
 def _concatenate(graph: Graph, params: Params, out: Any, *parts: Value) -> Table:

@@ -29,6 +29,10 @@ _SHORTEST_RUN = 6  # of stores, for a call to replace them
 _Write = tuple[Address, str, Address | None]  # the target, the value, and where that lies
 
 
+def _integers(*values: int) -> list[Argument]:
+    return [("i64", value) for value in values]
+
+
 def _run_length(writes: Sequence[_Write], start: int) -> tuple[int, int | None]:
     """How many writes from `start` on are one copy, and its step, or None if they are one fill."""
     (target, offset), value, source = writes[start]
@@ -194,7 +198,7 @@ class Function(Values):
         if call.function == "multiply":
             return self._multiply(call, *arguments)
         horizon, *widths = call.sizes
-        if call.function == "sweep":
+        if call.function == "sweep_forth":
             widths.append(int(call.results[2] in live))
         function = f"{call.function}<{', '.join(map(str, widths))}>"
         return self.speller.kernel(function, ("i64", horizon), *arguments)
@@ -210,28 +214,22 @@ class Function(Values):
         return self.speller.kernel(f"pack<{boolean}>", group, target, source, *sizes)
 
     def _multiply(self, call: Call, left: Argument, right: Argument, result: Argument) -> str:
-        strides = call.sizes[3:5], call.sizes[5:]
-        matrices = (
-            (f"Strided<{self.type(operand.buffer)}>", f"{{{start}, {row}, {column}}}")
-            for operand, (_, start), (row, column) in zip(
-                call.operands, (left, right), strides, strict=True
-            )
-        )
-        sizes = (("i64", size) for size in call.sizes[:3])
-        return self.speller.kernel("multiply", result, *sizes, *matrices)
+        sizes = _integers(*call.sizes)
+        operands = left, *sizes[3:5], right, *sizes[5:]
+        return self.speller.kernel("multiply", result, *sizes[:3], *operands)
 
     def _product(self, product: Product) -> str:
         (rows, depth), columns = product.left.shape, product.right.shape[1]
-        sizes = (("i64", size) for size in (rows, columns, depth))
-        operands = map(self._matrix, (product.left, product.right))
+        sizes = _integers(rows, columns, depth)
+        operands = *self._matrix(product.left), *self._matrix(product.right)
         return self.speller.kernel("multiply", self._result(product.result), *sizes, *operands)
 
-    def _matrix(self, matrix: np.ndarray) -> Argument:
-        """A matrix of nodes in memory: where it lies already, or else in a new buffer."""
+    def _matrix(self, matrix: np.ndarray) -> list[Argument]:
+        """A matrix's address and strides: where it lies already, or else in a new buffer."""
         vector = any(map(self.is_vector, matrix.flat))
-        kind = f"Strided<{c_type(matrix[0, 0].dtype, vector)}>"
+        kind = f"const {c_type(matrix[0, 0].dtype, vector)}*"
         if place := self._in_place(matrix):
-            return kind, "{{{} + {}, {}, {}}}".format(*place)
+            return [(kind, "{} + {}".format(*place[:2])), *_integers(*place[2:])]
         key = matrix.shape, *matrix.flat
         if key not in self.names:
             block, buffer = (
@@ -245,7 +243,7 @@ class Function(Values):
                 block, buffer, [Store(block, buffer, zero, *x) for x in enumerate(matrix.flat)]
             )
             self.names[key] = self.pointer(buffer)
-        return kind, f"{{{self.names[key]}, {matrix.shape[1]}, 1}}"
+        return [(kind, self.names[key]), *_integers(matrix.shape[1], 1)]
 
     def _in_place(self, matrix: np.ndarray) -> tuple[str, int, int, int] | None:
         if any(node.op != "load" for node in matrix.flat):

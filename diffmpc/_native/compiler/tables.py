@@ -31,6 +31,8 @@ class Table:
     element: Callable[[Node], Node] | None = None
     uniform: bool = False  # all elements are the same, so `element` takes any position
     layer: bool = False  # a dense layer's values, which are better not written out
+    # Stretches of its rows, by first row and count, that can be read without this table's copy.
+    parts: dict[tuple[int, int], Table] = field(default_factory=dict)
     _rows: dict[Node, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

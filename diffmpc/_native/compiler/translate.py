@@ -265,12 +265,17 @@ class Scope:
         staged = (0, 1) if name == FACTOR else (0, 1, 2, 3, 4, 7)
         operands = [operand(graph, x, i in staged) for i, x in enumerate(args)]
         results = [graph.buffer(out.dtype, *layout(out.shape)) for out in outs]
-        work = []
+        sizes = horizon, nx, n - nx
         if name == FACTOR:
             operands[1].columns = [i * n + j for i in range(n) for j in range(i, n)]
-            work = [Buffer(outs[0].dtype, 2, n * n)]
-        function = "factor" if name == FACTOR else "sweep"
-        graph.call(function, (horizon, nx, n - nx), operands, results + work)
+            graph.call("factor", sizes, operands, [*results, Buffer(outs[0].dtype, 2, n * n)])
+        else:
+            # Apart, since instances that differ only in their first state share the way back.
+            jacobians, P, K, _, _, _, initial, defects = operands
+            affine = graph.buffer(outs[0].dtype, horizon + 1, n)
+            graph.call("sweep_back", sizes, [*operands[:6], defects], [affine])
+            terms = operand(graph, stored(graph, affine, (horizon + 1, n)))
+            graph.call("sweep_forth", sizes, [jacobians, P, K, terms, initial, defects], results)
         return [stored(graph, buffer, out.shape) for buffer, out in zip(results, outs, strict=True)]
 
 

@@ -42,13 +42,6 @@ struct Stages {
   const T* operator[](i64 t) const { return data + t * stride; }
 };
 
-// A matrix whose element (i, j) is at data[i * row + j * column].
-template <class T>
-struct Strided {
-  const T* data;
-  i64 row, column;
-};
-
 template <class A, class B>
 constexpr bool same = false;
 template <class A>

@@ -2,6 +2,13 @@
 #pragma once
 #include "lanes.h"
 
+// A matrix whose element (i, j) is at data[i * row + j * column].
+template <class T>
+struct Strided {
+  const T* data;
+  i64 row, column;
+};
+
 // The M x N tile at (top, left) of a b, summed in registers.
 template <int M, int N, class V, class A, class B>
 INLINE void product_tile(V* out, i64 top, i64 left, i64 columns, i64 depth, Strided<A> a,
@@ -18,7 +25,7 @@ INLINE void product_tile(V* out, i64 top, i64 left, i64 columns, i64 depth, Stri
 }
 
 template <class V, class A, class B>
-INLINE void multiply(V* out, i64 rows, i64 columns, i64 depth, Strided<A> a, Strided<B> b) {
+OUTLINE void any_product(V* out, i64 rows, i64 columns, i64 depth, Strided<A> a, Strided<B> b) {
   i64 left = 0, top;
   for (; left + TILE_WIDTH <= columns; left += TILE_WIDTH) {
     for (top = 0; top + 4 <= rows; top += 4)
@@ -31,4 +38,16 @@ INLINE void multiply(V* out, i64 rows, i64 columns, i64 depth, Strided<A> a, Str
     for (; top + 2 <= rows; top += 2) product_tile<2, 1>(out, top, left, columns, depth, a, b);
     if (top < rows) product_tile<1, 1>(out, top, left, columns, depth, a, b);
   }
+}
+
+// A stage's matrix times a vector is a short call. It cannot pay for the general case's set-up, or
+// for structures that are passed through the stack.
+template <class V, class A, class B>
+INLINE void multiply(V* out, i64 rows, i64 columns, i64 depth, const A* a_data, i64 a_row,
+    i64 a_column, const B* b_data, i64 b_row, i64 b_column) {
+  if (columns != 1 || rows % 8)
+    return any_product<V, A, B>(
+        out, rows, columns, depth, {a_data, a_row, a_column}, {b_data, b_row, b_column});
+  for (i64 top = 0; top < rows; top += 8)
+    product_tile<8, 1, V, A, B>(out, top, 0, 1, depth, {a_data, a_row, a_column}, {b_data, b_row});
 }

@@ -4,6 +4,7 @@
 // has a type of its own, so one that all instances share stays scalar. Matrices are row-major.
 #pragma once
 #include "lanes.h"
+#include "latest.h"
 
 // An operand whose element (i, j) is at data[i * Row + j * Column].
 template <int Row, int Column, class T>
@@ -72,7 +73,9 @@ INLINE void product(Out out, Operands... operands) {
   if constexpr (is_real<decltype(+*out.data)> && N >= 4 && M * N > 4) {
     product_by_rows<M, N, K, Upper>(out, operands...);
   } else {
-    constexpr int width = TILE_WIDTH, height = N == 1 ? 12 : 4;
+    // A column is cut evenly, as a short tile would wait for its own sums.
+    constexpr int cuts = (M + 11) / 12, width = TILE_WIDTH;
+    constexpr int height = N == 1 ? (M + cuts - 1) / cuts : 4;
     constexpr int rows = M - M % height;
     for (i64 top = 0; top < rows; top += height) {
       i64 left = Upper ? top + height : 0;
@@ -108,13 +111,13 @@ INLINE void apply(V* out, const Start* start, A a, const X* x) {
 }
 
 // out = start + a x for a symmetric a. Reading only its upper triangle spares memory traffic.
-template <int N, class V, class A, class X>
-INLINE void apply_symmetric(V* out, const V* start, const A* a, const X* x) {
+template <int N, class V, class Start, class A, class X>
+INLINE void apply_symmetric(V* out, const Start* start, const A* a, const X* x) {
   if constexpr (is_real<A> || N > 12) {
     apply<N, N>(out, start, matrix<1, N>(a), x);
   } else {
     V sum[N];
-    UNROLL for (i64 i = 0; i < N; ++i) sum[i] = start[i];
+    UNROLL for (i64 i = 0; i < N; ++i) sum[i] = splat<V>(start[i]);
     UNROLL for (i64 i = 0; i < N; ++i) UNROLL for (i64 j = i; j < N; ++j) {
       sum[i] += a[i * N + j] * x[j];
       if (j > i) sum[j] += a[i * N + j] * x[i];
@@ -213,8 +216,8 @@ OUTLINE auto recurse(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, con
 
 // Factorises with the first of two shifts of the diagonal, and with the second where it is not convex.
 template <int NX, int NU, class TJ, class TH, class TT, class TS, class V, class Flag>
-INLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
-                   const TS* shifts, V* P, V* K, V* Rinv, Flag* convex, V* work) {
+INLINE void factor_anew(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
+                        const TS* shifts, V* P, V* K, V* Rinv, Flag* convex, V* work) {
   constexpr int N = NX + NU;
   V shift[N];
   for (i64 i = 0; i < N; ++i) shift[i] = splat<V>(shifts[i]);
@@ -225,36 +228,65 @@ INLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const
   *convex = recurse<NX, NU>(horizon, jacobians, hessians, terminal, shift, P, K, Rinv, work);
 }
 
-// Solves for the steps dx and du and, with Multipliers, for the multipliers lam.
-template <int NX, int NU, bool Multipliers, class TJ, class TP, class TK, class TR, class TG,
-          class TT, class T0, class TD, class V>
-INLINE void sweep(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K, Stages<TR> Rinv,
-                   Stages<TG> gradients, const TT* terminal, const T0* initial, Stages<TD> defects,
-                   V* dx, V* du, V* lam) {
+// A closed loop over constant matrices asks for the same factors at every step.
+template <int NX, int NU, class TJ, class TH, class TT, class TS, class V, class Flag>
+INLINE void factor(i64 horizon, Stages<TJ> jacobians, Stages<TH> hessians, const TT* terminal,
+                   const TS* shifts, V* P, V* K, V* Rinv, Flag* convex, V* work) {
+  const auto compute = [&] {
+    factor_anew<NX, NU>(horizon, jacobians, hessians, terminal, shifts, P, K, Rinv, convex, work);
+  };
+  if constexpr (is_real<V>) {
+    if (!jacobians.stride && !hessians.stride) {
+      constexpr int N = NX + NU;
+      for (i64 i = 0; i < N; ++i)  // The lower triangle was never written.
+        for (i64 j = 0; j < N; ++j) work[i * N + j] = j < i ? 0 : hessians[0][i * N + j];
+      static Latest latest;
+      return latest.recall_or(compute,
+          {bytes(&horizon, 1), bytes(jacobians[0], NX * N), bytes(work, N * N),
+           bytes(terminal, NX * NX), bytes(shifts, 2 * N)},
+          {bytes(P, (horizon + 1) * NX * NX), bytes(K, horizon * NU * NX),
+           bytes(Rinv, horizon * NU * NU), bytes(convex, 1)});
+    }
+  }
+  compute();
+}
+
+// Row t of `affine` gets the cost-to-go gradient p and then the feedforward term k.
+template <int NX, int NU, class TJ, class TP, class TK, class TR, class TG, class TT, class TD,
+          class V>
+INLINE void sweep_back(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K,
+                       Stages<TR> Rinv, Stages<TG> gradients, const TT* terminal,
+                       Stages<TD> defects, V* affine) {
   constexpr int N = NX + NU;
   const V zero{};
   const Lookahead<NX, NU> fetch{horizon};
-
-  // Backwards, lam holds the cost-to-go gradients p, and du the feedforward terms k.
-  for (i64 i = 0; i < NX; ++i) lam[horizon * NX + i] = splat<V>(terminal[i]);
+  for (i64 i = 0; i < NX; ++i) affine[horizon * N + i] = splat<V>(terminal[i]);
   for (i64 t = horizon - 1; t >= 0; --t) {
-    V v[NX], q[N], descent[NU];
+    V v[NX], q[N], descent[NU], *const row = affine + t * N;
     if (t) fetch(jacobians[t - 1], NX * N);
-    apply_symmetric<NX>(v, lam + (t + 1) * NX, P[t + 1], defects[t]);
+    apply_symmetric<NX>(v, row + N, P[t + 1], defects[t]);
     apply<N, NX>(q, gradients[t], matrix<1, N>(jacobians[t]), v);
     if (t) fetch(K[t - 1], NU * NX), fetch(Rinv[t - 1], NU * NU);
-    apply<NX, NU>(lam + t * NX, q, matrix<1, NX>(K[t]), q + NX);
+    apply<NX, NU>(row, q, matrix<1, NX>(K[t]), q + NX);
     UNROLL for (i64 i = 0; i < NU; ++i) descent[i] = -q[NX + i];
-    product<NU, 1, NU>(matrix<1>(du + t * NU), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]),
+    product<NU, 1, NU>(matrix<1>(row + NX), matrix<0, 0>(&zero), matrix<NU>(Rinv[t]),
         matrix<1>(descent));
   }
+}
 
+// Solves for the steps dx and du and, with Multipliers, for the multipliers lam.
+template <int NX, int NU, bool Multipliers, class TJ, class TP, class TK, class TA, class T0,
+          class TD, class V>
+INLINE void sweep_forth(i64 horizon, Stages<TJ> jacobians, Stages<TP> P, Stages<TK> K,
+                        const TA* affine, const T0* initial, Stages<TD> defects, V* dx, V* du,
+                        V* lam) {
+  constexpr int N = NX + NU;
   for (i64 i = 0; i < NX; ++i) dx[i] = splat<V>(initial[i]);
-  for (i64 t = 0;; ++t) {
+  for (i64 t = 0;; ++t, affine += N) {
     V *const x = dx + t * NX, *const u = du + t * NU;
-    if constexpr (Multipliers) apply_symmetric<NX>(lam + t * NX, lam + t * NX, P[t], x);
+    if constexpr (Multipliers) apply_symmetric<NX>(lam + t * NX, affine, P[t], x);
     if (t == horizon) break;
-    apply<NU, NX>(u, u, matrix<NX>(K[t]), x);
+    apply<NU, NX>(u, affine + NX, matrix<NX>(K[t]), x);
     apply<NX, NX>(x + NX, defects[t], matrix<N>(jacobians[t]), x);
     apply<NX, NU>(x + NX, x + NX, matrix<N>(jacobians[t] + NX), u);
   }

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -122,6 +124,48 @@ def test_fused_with_the_code_around_it(agrees):
 
     one, many = random_qp(3, 2, 6), random_qp(3, 2, 6, (11,))
     agrees(solve, [one[0][0], *one[1:4], *many[4:]], [False] * 4 + [True] * 4)
+
+
+def constant_solver(horizon):
+    def solve(jacobian, hessian, *rest):
+        tables = (jax.numpy.broadcast_to(x, (horizon, *x.shape)) for x in (jacobian, hessian))
+        return solver(_native)(*tables, *rest)
+
+    def fused(*args):
+        results = _native.fuse(jax.make_jaxpr(solve)(*args), args, [False] * len(args), 1)
+        return [x[0] for x in results]
+
+    compiled = jax.jit(fused)
+
+    def check(qp):
+        first = qp[0][0], qp[1][0]
+        results = compiled(*first, *qp[2:])
+        assert_solves(results, [np.broadcast_to(x, (horizon, *x.shape)) for x in first] + qp[2:])
+        return bool(results[-1])
+
+    return check
+
+
+def test_factors_of_constant_matrices_are_reused_only_for_the_same_inputs():
+    checks = {horizon: constant_solver(horizon) for horizon in (6, 9, 4)}
+    for horizon, check in checks.items():
+        qp = random_qp(3, 2, horizon)
+        qp[:4] = random_qp(3, 2, 1)[:4]
+        for part, entry in [(0, (0, 2, 4)), (1, (0, 4, 4)), (2, (2, 2)), (3, ()), (6, (0,))]:
+            assert check(qp) and check(qp)
+            qp[part][entry] += 0.5
+        qp[1][0, 4, 4] = -50
+        assert not check(qp) and not check(qp)
+    for horizon, check in checks.items():
+        assert check(random_qp(3, 2, 1)[:4] + random_qp(3, 2, horizon)[4:])
+
+
+def test_threads_with_other_constant_matrices_do_not_get_each_others_factors():
+    check, problems = constant_solver(6), [random_qp(3, 2, 6) for _ in range(4)]
+    for number, qp in enumerate(problems):
+        qp[0] += number / 10
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(check, problems * 100))
 
 
 def test_mismatched_shapes_are_refused():
