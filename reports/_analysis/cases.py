@@ -4,7 +4,7 @@ import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, cmp_to_key, partial
 from typing import Any, NamedTuple
 
@@ -101,6 +101,15 @@ class Entry:
         """The geometric mean over the seeds of "solver_s" or "harness_s"."""
         known = [time for r in self.finished if r.pass_ == pass_ and (time := getattr(r, name))]
         return statistics.geometric_mean(known) if known else None
+
+    def own_clock(self, pass_: Pass) -> Timing:
+        """The rounds, cut to the share of the median one that the solver's own clock counted."""
+        rounds = {
+            row.seed: [time * row.solver_s / statistics.median(row.times_s) for time in row.times_s]
+            for row in self.finished
+            if row.pass_ == pass_ and row.solver_s and row.times_s
+        }
+        return replace(self.timings[pass_], rounds=rounds)
 
     def setting(self, name: str) -> Any:
         return next((row.settings[name] for row in self.rows if name in row.settings), None)

@@ -60,13 +60,12 @@ def find_speedups(survey: Survey) -> list[Speedup]:
 
 
 def _rivals(case: Case, ours: Entry) -> list[Entry]:
-    """The baseline if it was tried, and the strongest solver of any other library."""
+    """The baseline if it was tried, and the strongest solver of another library in each pass."""
     others = [entry for entry in case.listed if entry.library != ours.library]
     baseline = [entry for entry in others if entry.name == BASELINE]
     strongest = [entry for entry in others if entry in case.ranked][:1]
-    # A rival with no backward pass has no rank, and may still be the one to beat going forward.
-    forward = [entry for entry in case.ranking("forward") if entry in others]
-    strongest += [entry for entry in forward[:1] if entry.forward_only]
+    # The one to beat going forward may be another, even one with no backward pass and so no rank.
+    strongest += [entry for entry in case.ranking("forward") if entry in others][:1]
     if case.place.protocol == "paper" or not (baseline or strongest):
         # A fixed budget leaves solvers unconverged, and they are rivals all the same.
         gaps = {e: log_gap(e, ours, case.deciding_pass) for e in others if e.outcome not in WRONG}

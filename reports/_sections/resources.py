@@ -6,16 +6,18 @@ from collections.abc import Sequence
 
 from .. import _words as words
 from .._analysis.cases import OUTCOMES, Case, Entry
+from .._analysis.estimates import ratio
 from .._analysis.survey import Survey
 from .._document import Cell, Paragraph, Section, Table
-from ..results import PASSES
-from .cells import EMPTY, matrix, tone_of
+from ..results import PASSES, Pass
+from .cells import EMPTY, matrix, ratio_cell, tone_of
 
 LONGEST_CAUSE = 600
 PART_COLUMNS = [
     ("Solver", "name"),
     ("Pass", "name"),
     *((heading, "number") for heading in ("Whole call", "Own clock", "Harness")),
+    ("Lead", "ratio"),
 ]
 
 
@@ -57,7 +59,8 @@ def parts(survey: Survey) -> Section:
     note = (
         "Solvers are ranked by the whole call. A solver's own clock leaves out its Python wrapper, "
         "and is its own claim. The harness's part is the episode that it runs around a NumPy "
-        "adapter, with the gradient through that episode."
+        "adapter, with the gradient through that episode. The lead is the solver's own clock over "
+        "the whole call of the winner, so it holds against that solver without any wrapper."
     )
     table = Table("", PART_COLUMNS, rows, note, "parts")
     return Section("Where a call's time goes", "Parts", [table] if rows else [])
@@ -73,8 +76,15 @@ def part_rows(case: Case) -> list[list[Cell]]:
                 Cell(words.seconds(part), f"{part / timing.seconds:.0%}") if part else EMPTY
                 for part in spent
             )
-            rows.append([Cell(entry.name), Cell(pass_), Cell(words.time(timing)), *shares])
+            whole, lead = Cell(words.time(timing)), _lead_over_own_clock(case, entry, pass_)
+            rows.append([Cell(entry.name), Cell(pass_), whole, *shares, lead])
     return rows
+
+
+def _lead_over_own_clock(case: Case, entry: Entry, pass_: Pass) -> Cell:
+    if entry not in case.ranked[1:]:
+        return EMPTY
+    return ratio_cell(ratio(entry.own_clock(pass_), case.ranked[0].timings[pass_]))
 
 
 def iterations(survey: Survey) -> Section:

@@ -158,6 +158,22 @@ def test_every_loss_reaches_the_headline(make):
     ]
 
 
+def test_a_forward_loss_to_a_rival_that_is_slow_backward_is_shown(make):
+    forward, backward = (
+        [row for row in make.rows("sprinter", seconds) if row.pass_ == pass_]
+        for pass_, seconds in (("forward", 0.5), ("backward", 9.0))
+    )
+    results = make.results(make.rows("diffmpc", 1.0), make.rows("steady", 2.0), forward, backward)
+    found = find_speedups(Survey(results))
+    assert [(s.rival.name, s.lost) for s in found] == [("steady", False), ("sprinter", True)]
+
+
+def test_the_winners_lead_is_also_given_over_a_rivals_own_clock(make):
+    results = make.results(make.rows("a", 1.0), make.rows("wrapped", 8.0, solver_s=3.0))
+    leads = {row["Pass"]: row["Lead"] for row in table(results, "parts")}
+    assert leads["forward"].startswith("3.0×") and leads["backward"].startswith("1.50×")
+
+
 def test_a_sweep_plots_time_and_memory_and_names_its_time_outs(make):
     results = make.results(sweep(make, "a", {1: 0.1, 8: 0.8, 64: 0}))
     gallery = blocks(results, Gallery)[-1]
@@ -206,7 +222,7 @@ def test_a_solver_with_no_backward_pass_competes_in_the_forward_one(make):
 def test_a_solvers_own_time_and_the_harnesss_stand_beside_the_whole(make):
     results = make.results(forward_only(make, "a", 1.0, solver_s=0.6, harness_s=0.05))
     ((*row,),) = (row.values() for row in table(results, "parts"))
-    assert row == ["a", "forward", "1.00 s", "600 ms (60%)", "50.0 ms (5%)"]
+    assert row == ["a", "forward", "1.00 s", "600 ms (60%)", "50.0 ms (5%)", "–"]
 
 
 def test_the_protocols_stand_side_by_side(make):
