@@ -27,7 +27,7 @@ endif
 TEST_ON_GPU := JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \
 	$(BIN)/pytest tests/diffmpc/linear tests/diffmpc/nonlinear
 
-.PHONY: bench test test-all test-newest setup lint format check-wheel picture
+.PHONY: bench test test-all test-newest setup lint format check-wheel picture reference
 .NOTPARALLEL:
 
 bench: setup
@@ -55,6 +55,13 @@ test-newest:
 # The tutorial's last block draws the README's picture.
 picture: $(VENV)/.installed
 	cd docs/figures && sed -n '/^```python/,/^```/{/^```/!p;}' ../tutorial.md | "$(abspath $(BIN))/python"
+
+# The manual's figures. Hours on two cores, and the same command resumes.
+reference: setup
+	$(BIN)/mpcbench run --suite reference --max-memory 16G --out runs/reference
+	$(BIN)/mpcbench run --suite warm-start --out runs/reference
+	$(BIN)/mpcbench run --suite scaling --solver diffmpc --seeds 3 --out runs/reference
+	cp runs/reference/results.json runs/reference/report.html runs/reference/figures/headline.svg docs/reference
 
 setup: $(VENV)/.installed $(CUDA:%=$(VENV)/.gpu-%) $(BASELINES:%=$(VENV)/.baseline-%)
 
