@@ -51,9 +51,13 @@ class Survey:
             runs = {row.run for entry in case.entries for row in entry.rows}
             for suite in {self.results.runs[run].suite for run in runs}:
                 by_suite[suite].append(case)
-        swept = set(cases)
+        # A study's curve may pass through a point that another suite had already measured.
+        on_curves = {case for sweep in find_sweeps(cases) for case in sweep.cases}
+        swept = set(on_curves)
         for members in by_suite.values():
-            swept -= set(members) - {case for sweep in find_sweeps(members) for case in sweep.cases}
+            if len(members) == 1 or not on_curves.issuperset(members):
+                own = {case for sweep in find_sweeps(members) for case in sweep.cases}
+                swept -= set(members) - own
         return swept
 
     def converged_twin(self, case: Case) -> Case | None:

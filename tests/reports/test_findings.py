@@ -140,6 +140,18 @@ def sweep(make, solver, seconds):
     ]
 
 
+def test_a_curve_may_pass_through_a_case_of_another_suite(make):
+    longer = [make.sizes.model_copy(update={"batch": 8, "horizon": T}) for T in (100, 1000)]
+    study = make.results(
+        sweep(make, "a", {1: 0.1, 8: 0.8, 64: 6.4}),
+        *(make.rows("a", 1.0, sizes=sizes) for sizes in longer),
+        suite="scaling",
+    )
+    survey = Survey(merge([study, make.results(sweep(make, "a", {8: 0.8}), suite="paper")]))
+    assert [case.label for case in survey.cases] == ["qp1"]
+    assert len(survey.sweep_points) == 4
+
+
 def test_every_loss_reaches_the_headline(make):
     paper = make.results(
         *(make.rows("diffmpc", t, protocol=p) for p, t in (("converged", 0.1), ("paper", 3.0))),
