@@ -10,10 +10,10 @@ from mpcbench.reports import load
 from mpcbench.reports._analysis.cases import RIGHT, group_cases
 from mpcbench.reports._analysis.estimates import ratio
 from mpcbench.reports._analysis.survey import SIZE_NAMES
-from mpcbench.reports._words import with_interval
+from mpcbench.reports._words import factor, interval
+from mpcbench.reports.results import PASSES
 
 ROOT = Path(__file__).parents[2]
-PASSES = ("forward", "backward")
 
 
 def quoted_rows(page):
@@ -48,8 +48,9 @@ def measured(row, cases):
     seeds = rival.outcomes.keys() if "(" in row["against"] else rival.seeds_with(*RIGHT)
     clock = rival.own_clock if "own clock" in row["against"] else rival.timings.get
     theirs = {pass_: clock(pass_).on(seeds) for pass_ in PASSES}
-    assert all(len(theirs[p].rounds.keys() & ours.timings[p].rounds) >= 3 for p in PASSES), row
-    return {p: with_interval(ratio(theirs[p], ours.timings[p])) for p in PASSES}
+    ratios = {pass_: ratio(theirs[pass_], ours.timings[pass_]) for pass_ in PASSES}
+    assert all(ratios[p].seeds >= 3 and theirs[p].alternated_with(ours.timings[p]) for p in PASSES)
+    return {pass_: f"{factor(r.value)}× ({interval(r)})" for pass_, r in ratios.items()}
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
