@@ -145,10 +145,11 @@ class _Expander:
         covered = set()
         for group in self._suite.groups:
             own_problems, own_solvers = self._listed(group)
+            left_out = self._solvers(group.without)
             chosen = [
                 entry
                 for entry in own_solvers or solvers
-                if (not self._named_solvers or entry in self._named_solvers)
+                if (entry in self._named_solvers if self._named_solvers else entry not in left_out)
                 and group.framework in (None, entry.adapter and entry.adapter.framework)
             ]
             for problem in own_problems or problems:
@@ -161,14 +162,18 @@ class _Expander:
             yield from self._product(top, problem, rest, named)
 
     def _listed(self, group: Group) -> tuple[list[str], list[Entry]]:
-        problems, solvers = [], []
+        problems = []
         for written in group.problems:
             with written.place.blamed():
                 problems.append(self._problem(written.value, self._suite.folder))
-        for written in group.solvers:
+        return problems, self._solvers(group.solvers)
+
+    def _solvers(self, names: Sequence[Written]) -> list[Entry]:
+        solvers = []
+        for written in names:
             with written.place.blamed():
                 solvers.append(self._solver(written.value))
-        return problems, solvers
+        return solvers
 
     def _problem(self, name: str, folder: Path) -> str:
         is_file = name.lower().endswith(".py")

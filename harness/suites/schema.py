@@ -31,6 +31,7 @@ class Group:
     place: Place
     problems: tuple[Written, ...] = ()  # none: those at the top of the file
     solvers: tuple[Written, ...] = ()  # none: those at the top, or else all
+    without: tuple[Written, ...] = ()  # solvers that run only if the command names them
     framework: str | None = None
     protocols: tuple[str, ...] = ("converged",)
     devices: tuple[str, ...] = ("cpu",)
@@ -164,6 +165,7 @@ _Reader = Callable[[str, Written], Any]
 _GROUP_KEYS: dict[str, _Reader] = {
     "problems": _names,
     "solvers": _names,
+    "without": _names,
     "framework": lambda name, written: values.choice(name, written.value, FRAMEWORKS),
     "protocols": partial(_choices, PROTOCOLS),
     "devices": partial(_choices, DEVICES),

@@ -9,7 +9,6 @@ from mpcbench.problems import get_problem
 from mpcbench.reports import load
 from mpcbench.reports._analysis.cases import RIGHT, group_cases
 from mpcbench.reports._analysis.estimates import ratio
-from mpcbench.reports._analysis.survey import SIZE_NAMES
 from mpcbench.reports._words import factor, interval
 from mpcbench.reports.results import PASSES
 
@@ -27,8 +26,8 @@ def case_named(text, cases):
     """From a cell such as "`qp1`, batch 1"."""
     problem = re.search(r"`(.+?)`", text)[1]
     sizes = dict(get_problem(problem).sizes)
-    for field, word in SIZE_NAMES.items():
-        if size := re.search(rf"{word} (\d+)", text):
+    for field, pattern in (("batch", r"batch (\d+)"), ("episode_length", r"(\d+) steps")):
+        if size := re.search(pattern, text):
             sizes[field] = int(size[1])
     protocol = "paper" if "paper protocol" in text else "converged"
     (case,) = (

@@ -99,9 +99,19 @@ def test_one_label_cannot_stand_for_two_settings(tmp_path):
         entrants_of(file)
 
 
+def test_a_solver_that_a_table_goes_without_runs_only_if_named(tmp_path):
+    assert ("qp1", "diffmpc-pcg") not in pairs(entrants_of("quick"))
+    assert ("qp1", "diffmpc-pcg") in pairs(entrants_of("quick", solvers=["diffmpc-pcg"]))
+    (tmp_path / "s.toml").write_text('problems = ["qp1"]\nwithout = ["trajx"]\n')
+    with pytest.raises(ValueError, match=r"line 2.*trajax"):
+        entrants_of(tmp_path / "s.toml")
+
+
 def test_the_built_in_suites_cover_what_they_promise():
     suites = {name: entrants_of(name) for name in built_in_suites()}
-    assert set(suites) == {"quick", "paper", "speed", "constrained", "warm-start", "scaling"}
+    others = {"reference", "speed", "constrained", "warm-start", "scaling"}
+    assert set(suites) == {"quick", "paper", *others}
+    assert min(len(entrant.seeds) for entrant in suites["reference"]) >= 3
     assert {("qp-small", "diffmpc-torch"), ("qp1", "trajax")} <= pairs(suites["quick"])
     assert ("qp1", "diffmpc-torch") not in pairs(suites["quick"])
     assert {entrant.seeds for entrant in suites["paper"]} == {tuple(range(10))}
