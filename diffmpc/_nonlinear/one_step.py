@@ -1,7 +1,5 @@
 """Unconstrained linear-quadratic problems: one factorisation, one step, and any refinement."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -58,9 +56,11 @@ def optimise(context: Context, guess: Vector | None, system: newton.System | Non
         if context.options.max_iterations == 1:
             return carry[0]
 
-    def refined(*carry: Any) -> Outcome:
+    def refined(before: Outcome, evaluation: Evaluation) -> Outcome:
         return jax.lax.while_loop(
-            lambda carry: carry[0].unfinished(context), lambda carry: step_on(*carry, True), carry
+            lambda carry: carry[0].unfinished(context),
+            lambda carry: step_on(carry[0], carry[1], True),
+            (before, evaluation),
         )[0]
 
     if context.backend.loops and context.backend.solver != "pcg":
