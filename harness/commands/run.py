@@ -101,8 +101,10 @@ def command(
     else:
         typer.echo("This shard is empty: there are more shards than problems and seeds.")
     typer.echo(f"Wrote {', '.join(map(str, written))}")
-    if stalled := sorted({f"{r.solver} on {r.problem}" for e, r in rows if is_finding(e, r)}):
-        typer.echo(f"Findings, not failures: some solves did not converge for {', '.join(stalled)}")
+    findings = [row for entrant, row in rows if is_finding(entrant, row)]
+    for status, what in (("ok", "some solves did not converge"), ("error", "memory ran out")):
+        if found := sorted({f"{r.solver} on {r.problem}" for r in findings if r.status == status}):
+            typer.echo(f"Findings, not failures: {what} for {', '.join(found)}")
     if failed := sorted({row.solver for entrant, row in rows if fails(entrant, row)}):
         typer.echo(f"error: failed or disagreed with the reference: {', '.join(failed)}", err=True)
         raise typer.Exit(1)

@@ -24,6 +24,7 @@ _CLEAN_UP_S = 10.0
 _OUTPUT_BYTES, _OUTPUT_TAIL_BYTES = 2**26, 2**16  # what is kept of the start and of the end
 _LAST_WORDS_BYTES = 2000
 _SCRATCH = "{scratch}"
+OVER_MEMORY_LIMIT = "out of memory: used"  # how that cause begins
 
 
 class ProcessFailed(Exception):
@@ -111,7 +112,7 @@ class IsolatedProcess:
     def check_memory(self, used: int) -> None:
         if self._max_memory is not None and used > self._max_memory:
             raise ProcessFailed(
-                f"out of memory: used {used / 2**20:.0f} MiB, "
+                f"{OVER_MEMORY_LIMIT} {used / 2**20:.0f} MiB, "
                 f"over the limit of {self._max_memory / 2**20:.0f} MiB"
             )
 

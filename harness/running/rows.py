@@ -15,6 +15,7 @@ from ...problems.references import NoReferenceError, Reference
 from ...problems.references.reference import inspected_members
 from ...reports._analysis.cases import RIGHT
 from ...reports.results import Accuracy, Pass, Row, Sizes, Status
+from ..isolation.process import OVER_MEMORY_LIMIT
 from ..judging import is_failure, judge
 from ..judging.errors import relative_error
 from ..suites import Entrant
@@ -121,7 +122,7 @@ def is_settled(row: Row) -> bool:
 
 
 def is_finding(entrant: Entrant, row: Row) -> bool:
-    """Whether a built-in rival stalled on a problem that is not convex, as local methods may.
+    """Whether a built-in rival passed the memory limit, or stalled on a problem that is not convex.
 
     It loses its rank, but neither the user nor diffmpc is at fault.
     """
@@ -132,13 +133,14 @@ def is_finding(entrant: Entrant, row: Row) -> bool:
         if not name.startswith("diffmpc")
     )
     stalled = row.accuracy.verdict == "not_converged" and row.protocol == "converged"
-    return rival and stalled and not entrant.spec.convex
+    too_large = row.status == "error" and OVER_MEMORY_LIMIT in (row.cause or "")
+    return rival and (too_large or (stalled and not entrant.spec.convex))
 
 
 def fails(entrant: Entrant, row: Row) -> bool:
     """Whether the solver erred, or disagreed without being declared inexact."""
     if row.status != "ok":
-        return row.status == "error"
+        return row.status == "error" and not is_finding(entrant, row)
     disagrees = is_failure(row.accuracy, row.protocol, row.declared_inexact)
     return disagrees and not is_finding(entrant, row)
 

@@ -116,6 +116,24 @@ def test_only_a_built_in_rival_may_stall(bench, solver, problem, verdict, failed
 
 
 @pytest.mark.parametrize(
+    ("solver", "cause", "failed"),
+    [
+        ("theseus", "out of memory: used 712 MiB, over the limit of 700 MiB", False),
+        ("theseus", "RuntimeError: the matrix is singular", True),
+        ("diffmpc", "out of memory: used 712 MiB, over the limit of 700 MiB", True),
+        ("right", "out of memory: used 712 MiB, over the limit of 700 MiB", True),
+    ],
+)
+def test_only_a_built_in_rival_may_pass_the_memory_limit(bench, solver, cause, failed):
+    chosen = Selection(["qp4"], [solver], adapter_files=[Path("fake_solvers.py")])
+    entrant = select_entrants(load_suite("paper"), chosen)[0]
+    identity = {"problem": "qp4", "solver": solver, "device": "cpu", "seed": 0, "pass": "forward"}
+    assert (
+        fails(entrant, Row(**identity, protocol="converged", status="error", cause=cause)) is failed
+    )
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         (["--solver", "rihgt"], "'right'"),
