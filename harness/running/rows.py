@@ -139,10 +139,8 @@ def is_finding(entrant: Entrant, row: Row) -> bool:
 
 def fails(entrant: Entrant, row: Row) -> bool:
     """Whether the solver erred, or disagreed without being declared inexact."""
-    if row.status != "ok":
-        return row.status == "error" and not is_finding(entrant, row)
-    disagrees = is_failure(row.accuracy, row.protocol, row.declared_inexact)
-    return disagrees and not is_finding(entrant, row)
+    disagrees = row.status == "ok" and is_failure(row.accuracy, row.protocol, row.declared_inexact)
+    return (disagrees or row.status == "error") and not is_finding(entrant, row)
 
 
 def outcome(row: Row) -> str:

@@ -108,11 +108,14 @@ def test_an_error_is_placed_in_the_module_beside_the_adapter(tmp_path):
     ],
 )
 def test_only_a_built_in_rival_may_stall(bench, solver, problem, verdict, failed):
+    assert fails_the_run(solver, problem, status="ok", accuracy={"verdict": verdict}) is failed
+
+
+def fails_the_run(solver, problem, **outcome):
     chosen = Selection([problem], [solver], adapter_files=[Path("fake_solvers.py")])
     entrant = select_entrants(load_suite("paper"), chosen)[0]
     identity = {"problem": problem, "solver": solver, "device": "cpu", "seed": 0, "pass": "forward"}
-    row = Row(**identity, protocol="converged", status="ok", accuracy={"verdict": verdict})
-    assert fails(entrant, row) is failed
+    return fails(entrant, Row(**identity, protocol="converged", **outcome))
 
 
 @pytest.mark.parametrize(
@@ -125,12 +128,7 @@ def test_only_a_built_in_rival_may_stall(bench, solver, problem, verdict, failed
     ],
 )
 def test_only_a_built_in_rival_may_pass_the_memory_limit(bench, solver, cause, failed):
-    chosen = Selection(["qp4"], [solver], adapter_files=[Path("fake_solvers.py")])
-    entrant = select_entrants(load_suite("paper"), chosen)[0]
-    identity = {"problem": "qp4", "solver": solver, "device": "cpu", "seed": 0, "pass": "forward"}
-    assert (
-        fails(entrant, Row(**identity, protocol="converged", status="error", cause=cause)) is failed
-    )
+    assert fails_the_run(solver, "qp4", status="error", cause=cause) is failed
 
 
 @pytest.mark.parametrize(
