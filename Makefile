@@ -56,7 +56,7 @@ test-newest:
 picture: $(VENV)/.installed
 	cd docs/figures && sed -n '/^```python/,/^```/{/^```/!p;}' ../tutorial.md | "$(abspath $(BIN))/python"
 
-# The manual's figures. Hours on two cores, and the same command resumes.
+# The manual's figures. The same command resumes.
 reference: setup
 	$(BIN)/mpcbench run --suite reference --max-memory 16G --out runs/reference
 	$(BIN)/mpcbench run --suite warm-start --out runs/reference
